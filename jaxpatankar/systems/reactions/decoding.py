@@ -1,0 +1,107 @@
+"""From the bytes of a reaction file to its lines, without comments."""
+
+import codecs
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+
+MAX_SIZE = 10_000_000
+"""The most bytes in a file, and the most characters in a text."""
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LINE_END = re.compile("\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
+_BEFORE_COMMENT = re.compile(r'(?:[^#"]+|"[^"]*"|")*+')
+# Soft hyphens, zero-width spaces, direction marks, byte-order marks and Ctrl-Z.
+_INVISIBLE = dict.fromkeys(
+    map(ord, "\xad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\x1a")
+)
+_NAME_THE_ENCODING = (
+    "Save the file as UTF-8, or name its encoding, as in `encoding='cp1253'` "
+    "(`--encoding cp1253` on the command line)."
+)
+
+
+def check_size(size: int) -> None:
+    """Refuses input that is far larger than any real mechanism."""
+    if size > MAX_SIZE:
+        raise ValueError(
+            f"The reaction text is over the size limit of {MAX_SIZE // 10**6} MB. "
+            "Check that this is the right file."
+        )
+
+
+def statements(text: str) -> Iterator[tuple[int, str]]:
+    """Yields the number and the tidied content of each line that says something."""
+    for number, line in enumerate(_LINE_END.split(text), start=1):
+        if line and (content := _BEFORE_COMMENT.match(line)):
+            visible = " ".join(content[0].translate(_INVISIBLE).split())
+            if visible:
+                yield number, visible
+
+
+def normalised(text: str) -> str:
+    """Spells each accented letter in one way, the way that keyboards do."""
+    return unicodedata.normalize("NFC", text)
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """Reads a text file in the encoding that it marks, or else in `encoding`."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_SIZE + 1)
+    check_size(len(data))
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _wide_encoding(data)
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"`encoding` is {encoding!r}, which is no text encoding that Python "
+            "knows. Use a name such as 'utf-8' or 'cp1252'."
+        ) from None
+    except UnicodeDecodeError as error:
+        if encoding is None:
+            return _from_code_page(data)
+        line = len(_LINE_END.split(data[: error.start].decode(encoding, "replace")))
+        raise ValueError(
+            f"line {line}: the bytes are not valid {encoding}. {_NAME_THE_ENCODING}"
+        ) from None
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Recognises unmarked UTF-16 by the zero byte in each ASCII character."""
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if max(even, odd) <= max(len(data) // 8, 2 * min(even, odd)):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _from_code_page(data: bytes) -> str:
+    """Reads a legacy code page: they agree on ASCII, so only names are in doubt."""
+    # A UTF-8 file may hold a few lines that were pasted in from an older one.
+    lines, guessed = [], set()
+    for number, line in enumerate(re.split(rb"\r\r\n|\r\n|[\r\n]", data), start=1):
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", "replace"))
+            guessed.add(number)
+    text = "\n".join(lines)
+    for number, content in statements(text):
+        if number in guessed and not content.isascii():
+            warnings.warn(
+                f"line {number} is not UTF-8, and was read as Windows-1252: "
+                f"{content[:80]!r}. Is that wrong? {_NAME_THE_ENCODING}",
+                UnicodeWarning,
+                stacklevel=4,
+            )
+            break
+    return text

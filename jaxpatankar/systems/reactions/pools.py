@@ -1,0 +1,110 @@
+"""From reactions to flows: species weights, and the pools that mass moves within.
+
+A Patankar scheme keeps the sum over any set of species that flows neither enter nor
+leave. So the species are split into pools, one for each conserved sum and one for the
+rest, and a reaction moves weighted mass only within each pool.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxpatankar.systems.reactions import invariants
+from jaxpatankar.systems.reactions.mechanism import Amounts
+
+OUTSIDE = -1
+
+# Weights multiply the state, so their spread must leave room in float32.
+MAX_SPREAD = 10**12
+_MAX_OPEN_WEIGHT = 1e3
+# A source is explicit and a sink is implicit, so mass made is the worse imbalance.
+_COST_OF_MASS_MADE = 100.0
+
+Transfer = tuple[int, int, float]
+"""A donor, a receiver, and the weighted mass that one unit of a reaction moves."""
+
+
+@dataclass(frozen=True)
+class Pools:
+    """The species, split into sets that no flow joins, each with positive weights."""
+
+    closed: tuple[Amounts, ...]
+    open: Amounts
+
+    def weights(self) -> list[float]:
+        """The weight of every species, in order."""
+        merged = {i: w for pool in (*self.closed, self.open) for i, w in pool.items()}
+        return [float(merged[index]) for index in range(len(merged))]
+
+    def transfers(self, changes: Sequence[Amounts]) -> list[list[Transfer]]:
+        """For each reaction, the flows that add up to its weighted change."""
+        pools = (self.open, *self.closed)
+        home = {index: k for k, pool in enumerate(pools) for index in pool}
+        result = []
+        for change in changes:
+            masses: dict[int, Amounts] = defaultdict(dict)
+            for index, count in change.items():
+                masses[home[index]][index] = count * pools[home[index]][index]
+            result.append(
+                [flow for k in masses for flow in _shared_out(masses[k], closed=k > 0)]
+            )
+        return result
+
+
+def find_pools(changes: Sequence[Amounts], size: int, first: Amounts) -> Pools:
+    """Closes the pool `first`, if given, then the fullest sums over the others."""
+    rest = [index for index in range(size) if index not in first]
+    laws = invariants.conservation_laws(changes, rest)
+    closed = [first] if first else []
+    for group in invariants.overlapping(list(filter(invariants.is_non_negative, laws))):
+        total = invariants.combination((Fraction(1), law) for law in group)
+        least = min(total.values())
+        if max(total.values()) <= MAX_SPREAD * least:
+            closed.append({index: total[index] / least for index in sorted(total)})
+    others = set(rest).difference(*closed)
+    return Pools(tuple(closed), _most_balanced(changes, others))
+
+
+def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
+    """Weights of at least 1 with which reactions make and lose the least mass."""
+    weights = dict.fromkeys(sorted(species), Fraction(1))
+    rows = [{i: c for i, c in change.items() if i in species} for change in changes]
+    # No weights can balance a reaction that only makes, or only uses up.
+    rows = [row for row in rows if row and min(row.values()) < 0 < max(row.values())]
+    if not rows:
+        return weights
+    matrix, used = invariants.as_matrix(rows)
+    identity = sparse.eye_array(len(rows))
+    counts = [len(used), len(rows), len(rows)]
+    # The unknowns are the weights, then the mass made and lost by each reaction.
+    found = optimize.linprog(
+        np.repeat([1e-3, _COST_OF_MASS_MADE, 1.0], counts),
+        A_eq=sparse.hstack([matrix, -identity, identity]),
+        b_eq=np.zeros(len(rows)),
+        bounds=[(1, _MAX_OPEN_WEIGHT)] * len(used) + [(0, None)] * (2 * len(rows)),
+    )
+    if found.success:  # Any positive weights give the same equations.
+        for index, weight in zip(used, found.x):
+            weights[index] = Fraction(weight).limit_denominator(1000)
+    return weights
+
+
+def _shared_out(masses: Amounts, closed: bool) -> list[Transfer]:
+    """Sends each donor's loss to the receivers, in proportion to their gains."""
+    donors = {index: -mass for index, mass in masses.items() if mass < 0}
+    receivers = {index: mass for index, mass in masses.items() if mass > 0}
+    lost, gained = sum(donors.values()), sum(receivers.values())
+    # In a closed pool the two differ at most by the rounding in a user's weights.
+    if lost > gained and not closed:
+        receivers[OUTSIDE] = Fraction(lost - gained)
+    elif gained > lost and not closed:
+        donors[OUTSIDE] = Fraction(gained - lost)
+    return [
+        (donor, receiver, float(loss * gain / max(lost, gained)))
+        for donor, loss in donors.items()
+        for receiver, gain in receivers.items()
+    ]
