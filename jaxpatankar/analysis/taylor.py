@@ -1,0 +1,308 @@
+"""Taylor-mode autodiff: run a JAX function on power series in h.
+
+Nested `jvp` costs 2^k for k derivatives, and `jax.experimental.jet` knows neither
+`cond` nor scatters nor 0/0. This interpreter costs k², and compiles no step.
+
+Every value is carried twice: as a series about h = 0, and as a number at one small
+h > 0. The number decides each comparison, so `max`, `where` and `cond` take the branch
+that a small step takes, also where the two sides tie at h = 0.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from .power_series import Series, stack
+
+_SMALL_STEP = 2.0**-8
+
+
+class _Varying(NamedTuple):
+    """A value that depends on h. All others are plain arrays."""
+
+    number: Any
+    series: Series
+
+
+class TaylorMode:
+    """A function, traced once, that takes series in place of any of its arrays."""
+
+    def __init__(self, fn: Callable[..., Any], *example: Any) -> None:
+        self._jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+        self._structure = jax.tree.structure(shapes)
+
+    @property
+    def single_precision(self) -> bool:
+        """Whether the function holds a number that was rounded to float32."""
+        return _holds_float32(self._jaxpr.jaxpr)
+
+    def __call__(self, *args: Any) -> Any:
+        """The function's result, with a `Series` for each array."""
+        leaves = jax.tree.leaves(args)
+        degree = next(x.degree for x in leaves if isinstance(x, Series))
+        inputs = [
+            _Varying(x.at(_SMALL_STEP), x) if isinstance(x, Series) else x
+            for x in leaves
+        ]
+        # Branches that are not taken may divide by zero.
+        with np.errstate(all="ignore"):
+            outputs = _run(self._jaxpr, inputs)
+        series = [Series.of(_series(x), degree) for x in outputs]
+        return jax.tree.unflatten(self._structure, series)
+
+
+def _holds_float32(jaxpr: Any) -> bool:
+    used = (v.aval for eqn in jaxpr.eqns for v in eqn.invars)
+    inner = (j for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
+    rounded = any(getattr(aval, "dtype", None) == np.float32 for aval in used)
+    return rounded or any(map(_holds_float32, inner))
+
+
+def _number(x: Any) -> Any:
+    return x.number if isinstance(x, _Varying) else x
+
+
+def _series(x: Any) -> Any:
+    return x.series if isinstance(x, _Varying) else np.asarray(x)
+
+
+def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ())))
+    values.update(zip(jaxpr.invars, inputs))
+
+    def read(variable: Any) -> Any:
+        if isinstance(variable, Literal):
+            return np.asarray(variable.val, variable.aval.dtype)  # pyright: ignore
+        return values[variable]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars])))
+    return [read(v) for v in jaxpr.outvars]
+
+
+def _bind(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    typed = (
+        np.asarray(x, v.aval.dtype) if isinstance(x, np.ndarray | np.generic) else x  # pyright: ignore
+        for x, v in zip(inputs, eqn.invars)
+    )
+    outputs = eqn.primitive.bind(*typed, **eqn.params)
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _apply(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name in _CONTROL:
+        return _CONTROL[name](eqn, inputs)
+    numbers = _bind(eqn, [_number(x) for x in inputs])
+    varying = [x for x in inputs if isinstance(x, _Varying)]
+    if not varying or not any(map(_is_float, numbers)) or name in _STEPWISE:
+        return numbers
+    degree = varying[0].series.degree
+    if name in _ARITHMETIC:
+        series = [_ARITHMETIC[name](*map(_series, inputs))]
+    elif name in _CHOICES:
+        series = [_choose(name, inputs, degree)]
+    elif name == "integer_pow":
+        series = [varying[0].series ** eqn.params["y"]]
+    elif name in _LINEAR or (name == "dot_general" and len(varying) == 1):
+        series = _term_by_term(eqn, inputs, degree)
+    elif name == "dot_general":
+        series = [_bilinear(eqn, varying[0].series, varying[1].series)]
+    elif name in ("reduce_max", "reduce_min"):
+        series = [_extreme(varying[0], numbers[0], eqn.params["axes"])]
+    elif name == "custom_linear_solve":
+        series = [_linear_solve(eqn.params, inputs, degree)]
+    elif name == "lu":  # `_linear_solve` does without the factors
+        series = [Series(np.full(degree + 1, np.nan))] * len(numbers)
+    else:
+        series = _from_derivative(eqn, inputs, degree)
+    return [
+        _Varying(x, Series(np.broadcast_to(s.terms, (*x.shape, degree + 1))))
+        if _is_float(x)
+        else x
+        for x, s in zip(numbers, series)
+    ]
+
+
+def _power(base: Any, exponent: Any) -> Series:
+    if not isinstance(exponent, Series):
+        return base**exponent
+    return (exponent * Series.of(base, exponent.degree).log()).exp()
+
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": _power,
+    "square": lambda x: x * x,
+    "sqrt": lambda x: x**0.5,
+    "rsqrt": lambda x: x**-0.5,
+    "exp": Series.exp,
+    "expm1": lambda x: x.exp() - 1,
+    "log": Series.log,
+    "log1p": lambda x: (x + 1).log(),
+    "convert_element_type": lambda x: x,
+    "copy": lambda x: x,
+    # The series is that of the value, whatever a derivative rule makes of it.
+    "stop_gradient": lambda x: x,
+}
+_CHOICES = {"select_n", "max", "min", "abs"}
+_STEPWISE = {"sign", "floor", "ceil", "round"}
+_LINEAR = {
+    "broadcast_in_dim", "concatenate", "cumsum", "dynamic_slice",
+    "dynamic_update_slice", "gather", "optimization_barrier", "pad", "reduce_sum",
+    "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack",
+    "tile", "transpose", "unstack",
+}  # fmt: skip
+
+
+def _choose(name: str, inputs: list[Any], degree: int) -> Series:
+    numbers = [np.asarray(_number(x)) for x in inputs]
+    cases = [Series.of(_series(x), degree).terms for x in inputs]
+    if name == "select_n":
+        which, cases = numbers[0], cases[1:]
+    elif name == "abs":
+        which, cases = numbers[0] < 0, [cases[0], -cases[0]]
+    else:
+        which = np.less(*numbers) if name == "max" else np.greater(*numbers)
+    return Series(np.choose(np.asarray(which, int)[..., None], cases))
+
+
+def _extreme(x: _Varying, extreme: Any, axes: tuple[int, ...]) -> Series:
+    winners = (np.asarray(x.number) == np.expand_dims(extreme, axes))[..., None]
+    return Series(np.where(winners, x.series.terms, 0.0).sum(axes) / winners.sum(axes))
+
+
+def _term_by_term(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Series]:
+    def term(x: Any, k: int) -> Any:
+        if isinstance(x, _Varying):
+            return x.series.terms[..., k]
+        is_factor = eqn.primitive.name == "dot_general"
+        return np.zeros_like(x) if k and _is_float(x) and not is_factor else x
+
+    results = [_bind(eqn, [term(x, k) for x in inputs]) for k in range(degree + 1)]
+    return [Series(np.stack(terms, axis=-1)) for terms in zip(*results)]
+
+
+def _bilinear(eqn: JaxprEqn, a: Series, b: Series) -> Series:
+    def term(k: int) -> Any:
+        pairs = ([a.terms[..., j], b.terms[..., k - j]] for j in range(k + 1))
+        return np.sum([_bind(eqn, pair)[0] for pair in pairs], axis=0)
+
+    return Series(np.stack([term(k) for k in range(a.degree + 1)], axis=-1))
+
+
+def _linear_solve(params: dict[str, Any], inputs: list[Any], degree: int) -> Series:
+    """Solve M(h) x = b(h): each correction with M(0) gains one degree."""
+    factors, b = inputs[: params["const_lengths"].matvec], inputs[-1]
+    shape = np.shape(_number(b))
+
+    def times(x: Series) -> Series:
+        vector = _Varying(np.zeros(shape), x)
+        return _run(params["jaxprs"].matvec, [*factors, vector])[0].series
+
+    units = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
+    columns = [times(Series.of(unit, degree)).terms[..., 0].ravel() for unit in units]
+    inverse = np.asarray(jnp.linalg.inv(np.transpose(columns)))
+    x = Series.of(np.zeros(shape), degree)
+    for _ in range(degree + 1):
+        residual = (_series(b) - times(x)).terms.reshape(-1, degree + 1)
+        x += Series((inverse @ residual).reshape(x.terms.shape))
+    return x
+
+
+def _from_derivative(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Series]:
+    """Any other primitive: integrate the series of its JVP, one degree lower."""
+    places = [i for i, x in enumerate(inputs) if isinstance(x, _Varying)]
+
+    def primitive(*varying: Any) -> list[Any]:
+        given = dict(zip(places, varying))
+        return _bind(eqn, [given.get(i, x) for i, x in enumerate(inputs)])
+
+    def derivative(primals: list[Any], tangents: list[Any]) -> list[Any]:
+        outputs, slopes = jax.jvp(primitive, primals, tangents)
+        return [s if _is_float(x) else x for x, s in zip(outputs, slopes)]
+
+    series = [inputs[i].series for i in places]
+    points = [s.terms[..., 0] for s in series]
+    starts = primitive(*points)
+    if degree == 0:
+        return [Series.of(start, 0) for start in starts]
+    slopes = TaylorMode(derivative, points, points)(
+        [Series(s.terms[..., :-1]) for s in series], [s.derivative() for s in series]
+    )
+    return [slope.integral(start) for slope, start in zip(slopes, starts)]
+
+
+def _call(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    return _run(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), inputs)
+
+
+def _cond(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    return _run(eqn.params["branches"][int(inputs[0])], inputs[1:])
+
+
+def _while(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+    carry = inputs[second:]
+    while _run(eqn.params["cond_jaxpr"], inputs[:first] + carry)[0]:
+        carry = _run(eqn.params["body_jaxpr"], inputs[first:second] + carry)
+    return carry
+
+
+def _scan(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner))
+
+    body = eqn.params["jaxpr"]
+    whole = unsliced(eqn.invars, body.in_avals)
+    carried = unsliced(eqn.outvars, body.out_avals)
+    constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
+    direction = -1 if eqn.params["reverse"] else 1
+    rows = []
+    for i in range(eqn.params["length"])[::direction]:
+        outputs = _run(body, constants + carry + [_row(x, i) for x in inputs[whole:]])
+        carry = outputs[:carried]
+        rows.append(outputs[carried:])
+    return carry + [_stack(column) for column in zip(*rows[::direction])]
+
+
+def _row(x: Any, i: int) -> Any:
+    number = np.asarray(_number(x))[i]
+    return _Varying(number, x.series[i]) if isinstance(x, _Varying) else number
+
+
+def _stack(rows: Sequence[Any]) -> Any:
+    numbers = np.stack([_number(x) for x in rows])
+    degrees = [x.series.degree for x in rows if isinstance(x, _Varying)]
+    if not degrees:
+        return numbers
+    return _Varying(numbers, stack([Series.of(_series(x), degrees[0]) for x in rows]))
+
+
+_CONTROL: dict[str, Callable[[JaxprEqn, list[Any]], list[Any]]] = {
+    "jit": _call,
+    "closed_call": _call,
+    "custom_jvp_call": _call,
+    "custom_vjp_call": _call,
+    "remat2": _call,
+    "checkpoint": _call,
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+}
