@@ -1,0 +1,55 @@
+"""Time integrators for JAX that never go negative and never lose mass."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import problems, trees
+from .integrate.batch import solve_batch
+from .integrate.single import solve
+from .integrate.solution import Solution, SolveError
+from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
+from .schemes.mpdec import MPDeC
+from .schemes.mprk import MPRK
+from .schemes.rosenbrock import RosenbrockPatankar
+from .schemes.ssp import SSPMPRK22, SSPMPRK43
+from .schemes.step import step
+from .systems.flows import Flows
+from .systems.pds import PDS
+
+if TYPE_CHECKING:
+    from . import analysis as analysis
+    from . import design as design
+    from . import diffrax as diffrax
+    from . import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MPE",
+    "MPRK",
+    "MPRK22",
+    "MPRK43I",
+    "MPRK43II",
+    "PDS",
+    "SSPMPRK22",
+    "SSPMPRK43",
+    "Flows",
+    "MPDeC",
+    "MPRKord4",
+    "RosenbrockPatankar",
+    "Solution",
+    "SolveError",
+    "problems",
+    "solve",
+    "solve_batch",
+    "step",
+    "trees",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load on first use: they need optax or an extra, which a solve does not.
+    if name in ("analysis", "design", "diffrax", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

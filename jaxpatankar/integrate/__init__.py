@@ -1,0 +1,1 @@
+"""The time loop, step-size control, output and batches."""

@@ -1,0 +1,192 @@
+"""Reverse-mode derivatives of the time loop, in memory that does not grow with it.
+
+The forward solve stores nothing. The reverse sweep runs the loop again, a segment at
+a time, keeping a few checkpoints and the steps of one segment. Equinox has a general
+checkpointed loop, but it cannot be compiled as one kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend import read_row, write_row
+from ..linear.network import Vector
+from .loop import (
+    Course,
+    Outcome,
+    Progress,
+    Record,
+    advance,
+    begin,
+    choose,
+    depart,
+    in_kernel,
+    placed,
+    run,
+    under_way,
+)
+
+_CHECKPOINTS = 48
+# A segment has up to this many steps, and fewer if they would hold more numbers.
+_SEGMENT_STEPS, _SEGMENT_NUMBERS = 192, 2**21
+
+
+class _Position(NamedTuple):
+    stop: Array
+    progress: Progress
+
+
+class _Entry(NamedTuple):
+    stop: Array
+    departs: Array
+    record: Record
+
+
+class _Cotangents(NamedTuple):
+    """Each is `None` wherever no derivative is wanted, apart from `y`."""
+
+    y: Vector
+    scheme: Any
+    model: Any
+    stops: Any
+
+
+@eqx.filter_custom_vjp
+def run_reversibly(course: Course) -> Outcome:
+    """`run`, for reverse-mode derivatives."""
+    return run(course)
+
+
+@run_reversibly.def_fwd
+def _(perturbed: Any, course: Course) -> tuple[Outcome, Array]:
+    outcome = run(course)
+    return outcome, outcome.rounds
+
+
+@run_reversibly.def_bwd
+def _(rounds: Array, cotangent: Outcome, perturbed: Any, course: Course) -> Course:
+    rows = tuple(
+        jnp.zeros((len(course.stops.end), *y.shape), y.dtype) if row is None else row
+        for row, y in zip(cotangent.ys, course.y0)
+    )
+    wanted = jax.tree.map(
+        lambda asked, x: bool(asked) and eqx.is_inexact_array(x), perturbed, course
+    )
+    found = in_kernel(lambda *xs: _sweep(wanted, *xs), course, rows, rounds)
+    nothing = jax.tree.map(lambda _: None, course)
+    return eqx.tree_at(
+        lambda c: (c.y0, c.scheme, c.model, c.stops),
+        nothing,
+        tuple(found),
+        is_leaf=lambda x: x is None,
+    )
+
+
+def _replay(
+    course: Course, start: _Position, length: int, limit: Array
+) -> tuple[_Position, _Entry, Array]:
+    """Run up to `limit` rounds. Returns the end, their entries, and how many ran."""
+
+    def round_(position: _Position) -> tuple[_Position, _Entry]:
+        stop = read_row(course.stops, position.stop)
+        progress, record = advance(course, stop, position.progress)
+        departs = ~under_way(progress)
+        progress = choose(departs, depart(course, stop, progress), progress)
+        entry = _Entry(position.stop, departs, record)
+        return _Position(position.stop + departs, progress), entry
+
+    def skip(position: _Position) -> tuple[_Position, _Entry]:
+        shapes = jax.eval_shape(round_, position)[1]
+        return position, jax.tree.map(jnp.zeros_like, shapes)
+
+    def slot(carry: tuple[_Position, Array], _: None) -> Any:
+        position, count = carry
+        runs = (count < limit) & (position.stop < len(course.stops.end))
+        position, entry = lax.cond(runs, round_, skip, position)
+        return (position, count + runs), entry
+
+    # Unlike a buffer in a while loop, a scan's output keeps members side by side.
+    (end, count), entries = lax.scan(slot, (start, jnp.int32(0)), length=length)
+    return end, entries, count
+
+
+def _pull_back(
+    course: Course, wanted: Any, rows: Vector, entry: _Entry, sums: _Cotangents
+) -> _Cotangents:
+    """Carry the cotangents back through one round."""
+    record, stop = entry.record, read_row(course.stops, entry.stop)
+    y_bar = jax.tree.map(jnp.add, sums.y, read_row(rows, entry.stop))
+    y_bar = choose(entry.departs, y_bar, sums.y)
+    varied, fixed = eqx.partition(
+        (course.scheme, course.model, stop), (wanted.scheme, wanted.model, wanted.stops)
+    )
+
+    def step(y: Vector, varied: Any) -> Vector:
+        scheme, model, stop = eqx.combine(varied, fixed)
+        model, t, h = placed(model, stop, record.move)
+        return scheme.nearby(model, t, y, h, lax.stop_gradient(record.end)).y
+
+    y_before, terms = jax.vjp(step, record.y, varied)[1](y_bar)
+    # Selecting, and not scaling by zero, keeps a failed step's NaN out of the sums.
+    terms = jax.tree.map(lambda x: jnp.where(record.taken, x, 0), terms)
+    scheme, model, row = jax.tree.map(
+        jnp.add, (sums.scheme, sums.model, read_row(sums.stops, entry.stop)), terms
+    )
+    if row.dose is not None:
+        row = row._replace(
+            dose=tuple(
+                None if x is None else jnp.where(entry.departs, bar, x)
+                for x, bar in zip(row.dose, y_bar)
+            )
+        )
+    stops = write_row(sums.stops, entry.stop, row)
+    return _Cotangents(choose(record.taken, y_before, y_bar), scheme, model, stops)
+
+
+def _sweep(wanted: Any, course: Course, rows: Vector, rounds: Array) -> _Cotangents:
+    """Replay the segments, pulling back through each in turn from the last.
+
+    `rounds` only spaces the checkpoints: the result is right even if rounding makes
+    the replay take other steps than the forward solve took.
+    """
+    size = sum(x.size for x in course.y0)
+    length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
+    stride = rounds // (length * _CHECKPOINTS) + 1
+    # The last segment is replayed only once, so the short one goes first.
+    first = (rounds - 1) % length + 1
+
+    def visit(state: Any) -> Any:
+        segment, target, position, checkpoints, sums = state
+        slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
+        checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), position)
+        limit = jnp.where(segment == 0, first, length)
+        position, entries, count = _replay(course, position, length, limit)
+        turns = (segment == target) | (position.stop == len(course.stops.end))
+
+        def back(state: tuple[Array, _Cotangents]) -> tuple[Array, _Cotangents]:
+            k, sums = state
+            return k - 1, _pull_back(
+                course, wanted, rows, read_row(entries, k - 1), sums
+            )
+
+        todo = jnp.where(turns, count, 0)
+        _, sums = lax.while_loop(lambda state: state[0] > 0, back, (todo, sums))
+        slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
+        onwards = (segment + 1, target, position)
+        backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
+        return *choose(turns, backwards, onwards), checkpoints, sums
+
+    start = _Position(jnp.int32(0), begin(course))
+    checkpoints = jax.tree.map(
+        lambda x: jnp.zeros((_CHECKPOINTS + 1, *x.shape), x.dtype), start
+    )
+    varied = eqx.filter(course, wanted)
+    zeros = jax.tree.map(
+        jnp.zeros_like,
+        _Cotangents(course.y0, varied.scheme, varied.model, varied.stops),
+    )
+    state = (jnp.int32(0), jnp.int32(2**31 - 1), start, checkpoints, zeros)
+    return lax.while_loop(lambda state: state[1] >= 0, visit, state)[-1]

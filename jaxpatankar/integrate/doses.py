@@ -1,0 +1,71 @@
+"""A user's list of doses, gathered into a few arrays however long it is."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..linear.network import Vector
+from ..systems.inputs import require_amounts
+from ..systems.packing import Packing, as_numbers, as_state
+
+
+class Doses(NamedTuple):
+    """Groups of doses. A group has its times, and amounts with a row for each time."""
+
+    groups: list[tuple[Any, Any]]
+
+    @classmethod
+    def gather(cls, doses: Any) -> "Doses | None":
+        """Group `[(t, amounts), ...]` by the structure of the amounts."""
+        if doses is None:
+            return None
+        if isinstance(doses, Mapping) or not isinstance(doses, Iterable):
+            raise ValueError(_form(doses))
+        kinds: dict[Any, list[tuple[Any, Any]]] = {}
+        for dose in doses:
+            if not isinstance(dose, tuple | list) or len(dose) != 2:
+                raise ValueError(_form(dose))
+            t, amounts = as_numbers(dose[0], "doses"), as_state(dose[1], "doses")
+            if t.ndim > 1 or amounts is None:
+                raise ValueError(_form(dose))
+            leaves, tree = jax.tree.flatten(amounts)
+            kind = (t.shape, tree, tuple(x.shape for x in leaves))
+            kinds.setdefault(kind, []).append((t, amounts))
+        groups = [jax.tree.map(_stack, *alike) for alike in kinds.values()]
+        for _, amounts in groups:
+            require_amounts(amounts, "doses")
+        return cls(groups) if groups else None
+
+    def packed(self, packing: Packing) -> tuple[Array, Vector]:
+        """All times in one array, and the amounts as packed states along it."""
+        times, vectors = [], []
+        for t, amounts in self.groups:
+            rows = jax.vmap(lambda x: packing.spread(x, "doses", partial=True))(amounts)
+            repeats = t.size // len(t)
+            times.append(t.ravel().astype(packing.dtype))
+            vectors.append(tuple(jnp.repeat(x, repeats, axis=0) for x in rows))
+        return jnp.concatenate(times), tuple(map(jnp.concatenate, zip(*vectors)))
+
+
+def _form(found: Any) -> str:
+    return (
+        "`doses` must be a list of pairs `(t, amounts)`, such as "
+        f"`[(8.0, {{'gut': 100.0}})]`, but has {found!r}."
+    )
+
+
+def _stack(*items: Any) -> Any:
+    """Stack, at a cost in compile time only for each distinct traced item."""
+    traced = {id(x): x for x in items if isinstance(x, jax.core.Tracer)}
+    if not traced:
+        return np.stack(items)
+    known = [x for x in items if id(x) not in traced]
+    table = jnp.stack(list(traced.values()))
+    if known:
+        table = jnp.concatenate([table, np.stack(known)])
+    row = {key: k for k, key in enumerate([*traced, *map(id, known)])}
+    return table[np.array([row[id(x)] for x in items])]

@@ -1,0 +1,171 @@
+"""What a solve returns, and how it reports a failure."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Code(enum.IntEnum):
+    """The outcomes of a solve."""
+
+    OK = 0
+    NEGATIVE_RATE = enum.auto()
+    NOT_FINITE = enum.auto()
+    NEGATIVE_STATE = enum.auto()
+    STEP_TOO_SMALL = enum.auto()
+    MAX_STEPS = enum.auto()
+    BAD_Y0 = enum.auto()
+    BAD_TS = enum.auto()
+    BAD_DT = enum.auto()
+    BAD_TOLERANCE = enum.auto()
+    BAD_EVENT = enum.auto()
+
+
+MESSAGES = {
+    Code.OK: "The solve succeeded.",
+    Code.NEGATIVE_RATE: (
+        "A rate turned negative. Every flow must be non-negative: state the reverse "
+        "flow as a flow of its own, so that k * (a - b) from A to B becomes k * a from "
+        "A to B and k * b from B to A."
+    ),
+    Code.NOT_FINITE: (
+        "A rate or the state became NaN or infinite. Look for a NaN in `args`, a rate "
+        "that is 0/0 when a species is zero, or a solution that blows up."
+    ),
+    Code.NEGATIVE_STATE: (
+        "The state turned negative, as it can with `linear_solver='dense'` on stiff "
+        "steps, or with weights of your own. Use the default solver, or smaller steps."
+    ),
+    Code.STEP_TOO_SMALL: (
+        "The step size became too small to go on. The solution may blow up here; if a "
+        "rate jumps, name the time in `jump_ts`, and otherwise loosen `rtol` or `atol`."
+    ),
+    Code.MAX_STEPS: (
+        "The solve used up `max_steps`. Raise it, loosen `rtol` or `atol`, or use "
+        "`RosenbrockPatankar()` if the system is stiff."
+    ),
+    Code.BAD_Y0: (
+        "`y0` has a negative, NaN or infinite entry. Make it finite and non-negative."
+    ),
+    Code.BAD_TS: "`ts` decreases or is not finite. Give increasing times.",
+    Code.BAD_DT: (
+        "`dt` is not positive, or would need over a billion steps. Give a larger one."
+    ),
+    Code.BAD_TOLERANCE: (
+        "`rtol` or `atol` is negative, or below the precision of the state. Loosen it, "
+        "or turn on `jax_enable_x64`."
+    ),
+    Code.BAD_EVENT: (
+        "A dose is negative or comes before `ts[0]`, or `doses` or `jump_ts` holds a "
+        "NaN. Correct it."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed. With `throw=False` it reports this in `.status` instead."""
+
+
+class Status(eqx.Module):
+    """How a solve ended. It prints as its name and message, and equals its name.
+
+    Attributes:
+        code: An integer for each member, which is 0 for success.
+    """
+
+    code: Array
+
+    @property
+    def name(self) -> Any:
+        """`"ok"`, `"negative_rate"` and so on; an array of them for a batch."""
+        return self._look_up([code.name.lower() for code in Code])
+
+    @property
+    def message(self) -> Any:
+        """The cause and the remedy; an array of them for a batch."""
+        return self._look_up([MESSAGES[code] for code in Code])
+
+    def _look_up(self, texts: list[str]) -> Any:
+        found = np.array(texts, object)[np.asarray(self.code)]
+        return found if np.ndim(self.code) else str(found)
+
+    def __getitem__(self, member: Any) -> "Status":
+        return Status(np.asarray(self.code)[member])
+
+    def __eq__(self, other: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if isinstance(other, str):
+            if other.upper() not in Code.__members__:
+                names = [code.name.lower() for code in Code]
+                raise ValueError(f"No status is called {other!r}. They are {names}.")
+            other = Code[other.upper()].value
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return (self == other) ^ True
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, np.ndarray | np.generic | Array) or isinstance(
+            self.code, jax.core.Tracer
+        ):
+            return f"Status({self.code})"
+        if not np.ndim(self.code):
+            return f"{self.name}: {self.message}"
+        codes, counts = np.unique(self.code, return_counts=True)
+        return "\n".join(f"{n} x {Status(code)}" for code, n in zip(codes, counts))
+
+
+class Stats(eqx.Module):
+    """The work that a solve took.
+
+    Attributes:
+        steps: The number of accepted steps.
+        rejected: The number of rejected steps.
+    """
+
+    steps: Array
+    rejected: Array
+
+
+class Solution(eqx.Module):
+    """The result of a solve. In a batch, every array has the members first.
+
+    Attributes:
+        ts: The output times.
+        ys: The states at those times: the structure of `y0`, with a leading time
+            axis. Outputs past a failure are NaN.
+        ok: Whether the solve succeeded.
+        status: What went wrong, if not.
+        stats: The numbers of steps.
+    """
+
+    ts: Array
+    ys: Any
+    ok: Array
+    status: Status
+    stats: Stats
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    """Raise now if the solution is known, and otherwise when it is computed."""
+    code = solution.status.code
+    advice = " Pass `throw=False` to get this in `.status` instead."
+    if isinstance(code, jax.core.Tracer):
+        worst = jnp.max(code)
+        messages = [f"{c.name.lower()}: {MESSAGES[c]}{advice}" for c in Code]
+        return eqx.branched_error_if(solution, worst != 0, worst, messages)
+    if not code.is_fully_addressable:
+        code = jnp.max(code)
+    failed = np.flatnonzero(code)
+    if len(failed) and code.ndim:
+        raise SolveError(
+            f"{len(failed)} of {len(code)} members failed, first member {failed[0]} "
+            f"with {solution.status[failed[0]]}{advice}"
+        )
+    if len(failed):
+        raise SolveError(f"{Status(code)}{advice}")
+    return solution

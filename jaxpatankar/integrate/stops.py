@@ -1,0 +1,86 @@
+"""The times at which a step must end: outputs, jumps and doses."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..linear.network import Vector, smallest_denominator, with_value
+from ..schemes.base import everywhere
+from ..systems.packing import Packing
+from .doses import Doses
+
+# Times this many rounding units apart count as one.
+SAME_TIME = 4
+
+
+class Stops(NamedTuple):
+    """The intervals between stops, along a leading axis, or one of them."""
+
+    start: Array
+    end: Array
+    window: tuple[Array, Array] | None
+    """The times just inside the jumps on either side."""
+    dose: Vector | None
+    """What is added at the end."""
+
+
+class Schedule(NamedTuple):
+    """The stops of a solve, and which of them are outputs."""
+
+    stops: Stops
+    outputs: Array | None
+    """The stop of each output, or `None` if they are `y0` and then every stop."""
+    valid: Array
+    """Whether the jumps and doses make sense."""
+
+
+def rounding(t: Any) -> Any:
+    """How far a time may be from `t` and still count as `t`."""
+    return SAME_TIME * float(jnp.finfo(t.dtype).eps) * abs(t)
+
+
+def schedule(
+    ts: Array, jump_ts: Array | None, doses: Doses | None, packing: Packing
+) -> Schedule:
+    """Merge the outputs with the events. An event comes before an output at its time."""
+    if jump_ts is None and doses is None and len(ts) > 1:
+        return Schedule(Stops(ts[:-1], ts[1:], None, None), None, jnp.asarray(True))
+
+    jumps = ts[:0] if jump_ts is None else jump_ts.astype(ts.dtype)
+    dose_ts, amounts = (ts[:0], None) if doses is None else doses.packed(packing)
+    events = _snapped(jnp.concatenate([dose_ts, jumps]), ts)
+    early, late = events < ts[0], events > ts[-1]
+    valid = everywhere(
+        [
+            ~jnp.isnan(events),
+            ~early[: len(dose_ts)],
+            *((x >= 0) & jnp.isfinite(x) for x in amounts or ()),
+        ]
+    )
+
+    order = jnp.argsort(lax.stop_gradient(jnp.concatenate([events, ts])), stable=True)
+    inside = jnp.where(early, ts[0], jnp.where(late, ts[-1], events))
+    end = jnp.concatenate([inside, ts])[order]
+    start = jnp.concatenate([ts[:1], end[:-1]])
+
+    is_jump = jnp.pad(~early & ~late, (0, len(ts)))[order]
+    time = lax.stop_gradient(end)
+    margin = 2 * rounding(time) + smallest_denominator(ts.dtype)
+    after = lax.cummax(jnp.where(is_jump, time + margin, -jnp.inf))
+    before = lax.cummin(jnp.where(is_jump, time - margin, jnp.inf), reverse=True)
+    window = (jnp.pad(after[:-1], (1, 0), constant_values=-jnp.inf), before)
+
+    dose = jax.tree.map(lambda x: x.at[order].get(mode="fill", fill_value=0), amounts)
+    outputs = jnp.argsort(order)[len(events) :]
+    return Schedule(Stops(start, end, window, dose), outputs, valid)
+
+
+def _snapped(events: Array, ts: Array) -> Array:
+    """Move each event that is within rounding of an output onto that output."""
+    ts, times = lax.stop_gradient((ts, events))
+    first = jnp.searchsorted(ts, times - rounding(times))
+    output = ts[jnp.minimum(first, len(ts) - 1)]
+    close = jnp.abs(output - times) <= rounding(output)
+    return jnp.where(close, with_value(events, output), events)

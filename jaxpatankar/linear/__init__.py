@@ -1,0 +1,1 @@
+"""The stage solvers: networks of flows, and the linear systems that they pose."""

@@ -1,0 +1,53 @@
+"""The record of a test problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from ..systems.base import System
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A system with everything needed to solve it.
+
+    Attributes:
+        system: The model.
+        y0: The initial state.
+        t_span: The start and the end.
+        args: The parameters by name, or `None` if there are none.
+        names: The species.
+        source: Where the problem comes from.
+        reference: The state at the end, shaped like `y0`, if one is on record.
+    """
+
+    system: System
+    y0: Any
+    t_span: tuple[float, float]
+    args: Any
+    names: tuple[str, ...]
+    source: str
+    reference: Any = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WithDefaults:
+    """A function of flows whose `args` may leave out parameters, or be `None`."""
+
+    fn: Callable[..., dict[Any, Array]]
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """The parameters: the function's keyword arguments."""
+        return dict(self.fn.__kwdefaults__ or {})
+
+    def __call__(self, t: Array, y: Array, args: Any) -> dict[Any, Array]:
+        given = {} if args is None else args
+        if not isinstance(given, dict) or given.keys() - self.defaults.keys():
+            raise ValueError(
+                f"`args` must be a dict with some of {list(self.defaults)}, but got "
+                f"{list(given) if isinstance(given, dict) else type(given).__name__}."
+            )
+        return self.fn(t, y, **given)

@@ -1,0 +1,1 @@
+"""One step: the steppers, and the schemes as data."""

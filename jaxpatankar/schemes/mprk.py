@@ -1,0 +1,134 @@
+"""The general modified Patankar–Runge–Kutta scheme."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .denominators import Denominator, stages_used
+from .patankar import PatankarScheme, Stage
+from .tableau import Row, coefficient, explicit_tableau, known
+
+
+class _Index(eqx.Module):
+    """A stage's number, which must not be traced as a coefficient would be."""
+
+    stage: int = eqx.field(static=True)
+
+
+class MPRK(PatankarScheme):
+    """A modified Patankar scheme from any explicit Butcher tableau.
+
+    Stages are numbered from 0, which is the state y itself. Under a negative weight
+    the flows run backwards, which keeps the scheme positive and keeps its order. A
+    stage with no weight on it costs a solve but no evaluation of the rates: add one
+    to build a denominator from.
+
+    Args:
+        A: The s by s tableau, strictly lower triangular.
+        b: The s weights of the update.
+        denominators: s Patankar-weight denominators, for stages 1 to s - 1 and then
+            for the update. Each is the number of an earlier stage, a dict
+            `{stage: exponent}` for a product of powers, a list of
+            `(coefficient, dict)` for a sum of those, or a positive function
+            `(stages, h)` that acts entry by entry on the stages so far.
+        embedded: The stage that is a result of order `order - 1`. Adaptive steps
+            need it.
+        order: The order that the scheme claims. `jp.analysis.order` finds the true one.
+
+    Example:
+        ```python
+        heun = jp.MPRK([[0, 0], [1, 0]], [0.5, 0.5], [0, 1], embedded=1, order=2)
+        ```
+    """
+
+    A: tuple[Row, ...]
+    b: Row
+    _denominators: tuple[Any, ...]
+    embedded: int | None = eqx.field(static=True)
+    order: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        denominators: Sequence[Denominator],
+        *,
+        embedded: int | None = None,
+        order: int | None = None,
+    ) -> None:
+        self.A, self.b = explicit_tableau(A, b)
+        s = len(self.b)
+        if not isinstance(denominators, Sequence) or len(denominators) != s:
+            raise ValueError(
+                f"`denominators` must be a list of {s}: one for each stage after the "
+                f"first, and one for the update. Got {denominators!r}."
+            )
+        self._denominators = tuple(_checked(d, k) for k, d in enumerate(denominators))
+        if embedded is not None and not 0 < embedded < s:
+            raise ValueError(
+                f"`embedded` must be a stage from 1 to {s - 1}, but got {embedded}."
+            )
+        if embedded is not None and (order is None or order < 2):
+            raise ValueError(
+                "`embedded` needs an `order` of 2 or more, for step-size control. "
+                "`jp.analysis.order` finds it."
+            )
+        self.embedded, self.order = embedded, order
+
+    @property
+    def denominators(self) -> tuple[Denominator, ...]:
+        """The Patankar-weight denominators, in the form that they were given."""
+        return tuple(
+            d.stage if isinstance(d, _Index) else d for d in self._denominators
+        )
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        rows = zip((*self.A[1:], self.b), self.denominators)
+        return tuple(Stage(dict(enumerate(row)), d) for row, d in rows)
+
+    @property
+    def estimate(self) -> int | None:
+        return self.embedded
+
+    @property
+    def embedded_order(self) -> int | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The order of the embedded result."""
+        return None if self.embedded is None or self.order is None else self.order - 1
+
+
+def _checked(denominator: Any, position: int) -> Any:
+    name = f"denominators[{position}]"
+
+    def powers(given: Mapping[int, Any]) -> dict[int, Any]:
+        return {int(k): coefficient(e, name) for k, e in given.items()}
+
+    if callable(denominator):
+        return denominator
+    try:
+        if isinstance(denominator, int | np.integer):
+            checked = int(denominator)
+        elif isinstance(denominator, Mapping):
+            checked = powers(denominator)
+        else:
+            checked = tuple((coefficient(c, name), powers(p)) for c, p in denominator)
+    except (AttributeError, TypeError):
+        raise ValueError(
+            f"`{name}` must be a stage's number, a dict of exponents, a list of "
+            f"(coefficient, dict) or a function, but got {denominator!r}."
+        ) from None
+    if isinstance(checked, tuple):
+        sizes = [known(c) for c, _ in checked]
+        if all(c == 0 for c in sizes) or any(c is not None and c < 0 for c in sizes):
+            raise ValueError(
+                f"`{name}` has the coefficients {sizes}, so it may not be positive. "
+                "Use positive coefficients."
+            )
+    if unknown := stages_used(checked) - set(range(position + 1)):
+        raise ValueError(
+            f"`{name}` uses stage {min(unknown)}, which is not known by then. It can "
+            f"use the stages 0 to {position}."
+        )
+    return _Index(checked) if isinstance(checked, int) else checked

@@ -1,0 +1,55 @@
+"""Checks on the coefficients that users give a scheme."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .denominators import Coefficient
+
+Row = tuple[Coefficient, ...]
+
+
+def coefficient(value: Any, name: str) -> Coefficient:
+    """A Python float, unless `value` is a JAX array and so may carry a gradient."""
+    try:
+        number = value if isinstance(value, Array) else float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"`{name}` must be a number, but got {value!r}.") from None
+    if np.ndim(number) or not math.isfinite(known(number) or 0.0):
+        raise ValueError(f"`{name}` must be one finite number, but got {value}.")
+    return number
+
+
+def known(value: Coefficient) -> float | None:
+    """The value of a coefficient, or `None` while it is traced."""
+    return None if isinstance(value, jax.core.Tracer) else float(value)
+
+
+def _entries(row: Any) -> Sequence[Any]:
+    # Indexing a concrete array under `jit` would hide its values.
+    concrete = isinstance(row, Array) and not isinstance(row, jax.core.Tracer)
+    return np.asarray(row).tolist() if concrete else list(row)
+
+
+def explicit_tableau(A: Any, b: Any) -> tuple[tuple[Row, ...], Row]:
+    """Check an explicit Butcher tableau, and cut each row off at the diagonal."""
+    weights = tuple(coefficient(x, "b") for x in _entries(b))
+    rows = [[coefficient(x, "A") for x in _entries(row)] for row in _entries(A)]
+    s = len(weights)
+    if not s or len(rows) != s or any(len(r) not in (i, s) for i, r in enumerate(rows)):
+        raise ValueError(
+            f"`b` has {s} weights, so `A` must be {s} by {s} (or its rows must stop "
+            f"before the diagonal), but its rows have lengths {[len(r) for r in rows]}."
+        )
+    for i, row in enumerate(rows):
+        for j in range(i, len(row)):
+            if known(row[j]):
+                raise ValueError(
+                    f"`A` must be explicit, but A[{i}][{j}] is {row[j]}. Use zeros on "
+                    "and above the diagonal."
+                )
+    return tuple(tuple(row[:i]) for i, row in enumerate(rows)), weights

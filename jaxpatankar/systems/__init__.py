@@ -1,0 +1,1 @@
+"""A user's model, turned into flows over a known sparsity pattern."""

@@ -1,0 +1,175 @@
+"""Between a user's state and the tuple of arrays that the steppers work on."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..linear.network import Vector
+
+
+def is_named(state: Any) -> bool:
+    """Whether `state` is a dict or a named tuple, and not something like an array."""
+    return isinstance(state, Mapping) or hasattr(state, "_fields")
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Turn a number, list or array into an array, on the host unless it is JAX's."""
+    if isinstance(value, Array):
+        return value
+    try:
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be an array of numbers with rows of one length: {error}"
+        ) from None
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"`{name}` must hold real numbers, but got {value!r}.")
+    return array
+
+
+def as_state(state: Any, name: str) -> Any:
+    """Make an array of `state`, or of each of its entries if it has names."""
+    if state is None:
+        return None
+    if not is_named(state):
+        return as_numbers(state, name)
+    if isinstance(state, Mapping):
+        entries = {k: as_numbers(v, f"{name}[{k!r}]") for k, v in state.items()}
+        return OrderedDict(entries) if isinstance(state, OrderedDict) else entries
+    return type(state)(*(as_numbers(v, name) for v in state))
+
+
+def float_type(state: Any) -> np.dtype:
+    """The precision of a solve: that of the state's floats, or else JAX's default."""
+    found = {x.dtype for x in jax.tree.leaves(state) if x.dtype.kind not in "iub"}
+    narrow = found and all(dtype.itemsize <= 4 for dtype in found)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else float))
+
+
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    """The structure of a state, and the layout that it is packed into."""
+
+    tree: Any
+    names: tuple[Any, ...] | None
+    """The species in packed order, or `None` for an array state."""
+    size: int
+    """The number of species."""
+    grid: tuple[int, ...]
+    """The shape of each species' values."""
+    dtype: np.dtype
+    stacked: bool = False
+    """Whether the species share one leaf, along its first axis."""
+
+    @classmethod
+    def of(cls, state: Any) -> "Packing":
+        """Describe `state`, with one leaf for each species."""
+        paths, tree = jax.tree.flatten_with_path(state)
+        shapes = [jnp.shape(leaf) for _, leaf in paths]
+        if not shapes or 0 in shapes[0]:
+            raise ValueError("`y0` is empty. Give an amount for each species.")
+        if not is_named(state):
+            if not shapes[0]:
+                raise ValueError(
+                    "`y0` is a single number, but must have an entry for each "
+                    "species. For one species, write `y0=[value]`."
+                )
+            return cls(tree, None, shapes[0][0], shapes[0][1:], float_type(state))
+        names = tuple(getattr(p[0], "key", getattr(p[0], "name", "")) for p, _ in paths)
+        if len(set(shapes)) > 1:
+            raise ValueError(
+                "The species in `y0` must have one shape, but got "
+                f"{dict(zip(names, shapes))}. Broadcast them to the grid."
+            )
+        return cls(tree, names, len(names), shapes[0], float_type(state))
+
+    def stack(self) -> "Packing":
+        """The same state, packed into a single leaf."""
+        return dataclasses.replace(self, stacked=True)
+
+    def abstract(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The shapes of a packed state."""
+        shapes = [(self.size, *self.grid)] if self.stacked else [self.grid] * self.size
+        return tuple(jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes)
+
+    def pack(self, state: Any) -> Vector:
+        """Pack a state. Leading axes, such as time, stay in front."""
+        leaves = [jnp.asarray(x).astype(self.dtype) for x in jax.tree.leaves(state)]
+        return tuple(self._regroup(leaves, self.names is None, self.stacked))
+
+    def unpack(self, vector: Vector) -> Any:
+        """Undo `pack`."""
+        leaves = self._regroup(list(vector), self.stacked, self.names is None)
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def _regroup(self, leaves: list[Array], was: bool, stacked: bool) -> list[Array]:
+        axis = -1 - len(self.grid)
+        if was == stacked:
+            return leaves
+        if stacked:
+            return [jnp.stack(leaves, axis)]
+        return list(jnp.unstack(leaves[0], axis=axis))
+
+    def index(self, species: Any, where: str) -> int:
+        """The position of a species, given by name or, in an array, by number."""
+        if self.names is not None:
+            if species in self.names:
+                return self.names.index(species)
+            known = f"Its species are {list(self.names)}"
+        elif isinstance(species, int | np.integer) and abs(species + 0.5) < self.size:
+            return int(species) % self.size
+        else:
+            known = f"It is an array, so use the indices 0 to {self.size - 1}"
+        raise ValueError(
+            f"{where} names the species {species!r}, which `y0` lacks. {known}."
+        )
+
+    def spread(self, value: Any, name: str, partial: bool = False) -> Vector:
+        """Pack one number for all species, or one for each.
+
+        Args:
+            value: A number, something shaped like the state, or a dict by species.
+            name: The argument, for messages.
+            partial: Whether species may be left out; they then get zero.
+        """
+        if is_named(value):
+            items = value if isinstance(value, Mapping) else value._asdict()
+            given = {self.index(k, f"`{name}`"): v for k, v in items.items()}
+            if len(given) < self.size and not partial:
+                raise ValueError(
+                    f"`{name}` gives {len(given)} of the {self.size} species. "
+                    "Give all of them, or a single number."
+                )
+            rows = [
+                self._fit(given.get(k, 0), self.grid, name) for k in range(self.size)
+            ]
+            return tuple(self._regroup(rows, False, self.stacked))
+        if self.names is not None and (partial or jnp.ndim(value)):
+            raise ValueError(
+                f"`y0` has named species, so give `{name}` by name too, as a dict."
+            )
+        if jnp.shape(value) == (self.size,):
+            value = jnp.reshape(value, (self.size, *[1] * len(self.grid)))
+        elif partial and self.size > 1 and jnp.ndim(value) <= len(self.grid):
+            raise ValueError(
+                f"`{name}` must say which species get an amount: shape it like `y0`, "
+                "or use a dict by index."
+            )
+        whole = self._fit(value, (self.size, *self.grid), name)
+        return tuple(self._regroup([whole], True, self.stacked))
+
+    def _fit(self, value: Any, shape: tuple[int, ...], name: str) -> Array:
+        try:
+            return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), shape)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{name}` has the shape {jnp.shape(value)}, where {shape} is needed. "
+                "Shape it like `y0`."
+            ) from None

@@ -1,0 +1,133 @@
+"""A model's rates, traced once, with everything that they close over made explicit."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from ..linear.network import Channels, Vector, with_value
+
+TIME = -1
+"""Stands for t among the inputs that a rate depends on."""
+
+_POLYNOMIAL = frozenset(
+    ("add", "sub", "mul", "neg", "square", "integer_pow", "convert_element_type")
+)
+
+
+def run_equations(
+    source: Jaxpr, eqns: Sequence[JaxprEqn], known: dict[Any, Any], wanted: list[Any]
+) -> list[Any]:
+    """Evaluate some equations of `source`, given the values of their inputs."""
+    part = Jaxpr(
+        [],
+        list(known),
+        wanted,
+        list(eqns),
+        frozenset().union(*(eqn.effects for eqn in eqns)),
+        debug_info=source.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(part, [], *known.values())
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
+
+
+def _inputs(eqns: Sequence[JaxprEqn]) -> list[Any]:
+    return [x for eqn in eqns for x in eqn.invars]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Code:
+    jaxpr: Jaxpr
+    eqns: list[JaxprEqn]
+    constants: list[Any]
+    tree: Any
+    depends: dict[Any, frozenset[int]]
+
+
+class Program(eqx.Module):
+    """A function `(t, y) -> channels`, as a pytree of the values that it uses.
+
+    Work that depends on neither t nor y, such as indexing `args`, is done once, when
+    the program is made, and not in every step.
+    """
+
+    constants: list[Array]
+    code: _Code = eqx.field(static=True)
+    window: tuple[Array, Array] | None = None
+    """Times are held between these, so that a step sees its own side of a jump."""
+
+    @classmethod
+    def trace(cls, fn: Callable[[Array, Vector], Channels], like: Any) -> "Program":
+        """Trace `fn` for states with the shapes of `like`."""
+        time = jax.ShapeDtypeStruct((), like[0].dtype)
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like))
+        jaxpr = closed.jaxpr
+        needs = {x: frozenset([k]) for k, x in enumerate(jaxpr.invars, start=TIME)}
+        fixed, varying = [], []
+        for eqn in jaxpr.eqns:
+            uses = [needs[x] for x in _variables(eqn.invars) if x in needs]
+            if uses or eqn.effects:
+                needs |= dict.fromkeys(eqn.outvars, frozenset().union(*uses))
+                varying.append(eqn)
+            else:
+                fixed.append(eqn)
+
+        values = dict(zip(jaxpr.constvars, closed.consts))
+        used = _variables([*_inputs(varying), *jaxpr.outvars])
+        constants = [x for x in used if x not in needs]
+        derived = [x for x in constants if x not in values]
+        given = {x: values[x] for x in _variables(_inputs(fixed)) if x in values}
+        values |= zip(derived, run_equations(jaxpr, fixed, _shielded(given), derived))
+
+        tree = jax.tree.structure(shapes)
+        depends = jax.tree.unflatten(
+            tree,
+            [
+                frozenset() if isinstance(x, Literal) else needs.get(x, frozenset())
+                for x in jaxpr.outvars
+            ],
+        )
+        code = _Code(jaxpr, varying, constants, tree, depends)
+        return cls([jnp.asarray(values[x]) for x in constants], code)
+
+    def __call__(self, t: Array, y: Vector) -> Channels:
+        code = self.code
+        if self.window is not None:
+            t = with_value(t, jnp.clip(t, *self.window))
+        known = dict(
+            zip([*code.constants, *code.jaxpr.invars], [*self.constants, t, *y])
+        )
+        outputs = run_equations(code.jaxpr, code.eqns, known, list(code.jaxpr.outvars))
+        return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
+
+    @property
+    def depends(self) -> dict[Any, frozenset[int]]:
+        """For each channel, the leaves of y (and `TIME`) that it may depend on."""
+        return self.code.depends
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether the rates are polynomials, whose derivatives are never infinite."""
+        return all(
+            eqn.primitive.name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
+            for eqn in self.code.eqns
+        )
+
+
+def _shielded(values: dict[Any, Any]) -> dict[Any, Any]:
+    """Stop gradients if any value is NaN, so that one member cannot spoil the rest."""
+    floats = {k: x for k, x in values.items() if eqx.is_inexact_array(x)}
+    if len(floats) < 2:
+        return values
+    broken = jnp.stack([jnp.isnan(x).any() for x in floats.values()]).any()
+    return values | {
+        k: jnp.where(broken, lax.stop_gradient(x), x) for k, x in floats.items()
+    }

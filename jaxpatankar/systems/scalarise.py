@@ -1,0 +1,244 @@
+"""Rewrite array code over a small state as arithmetic on single numbers.
+
+Users index states and fill matrices. Done as written, that puts gathers and
+scatters in the time loop, and hides which entries are always zero. Here the
+indexing is resolved at trace time, so only the arithmetic is left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from .._backend import ELEMENTWISE, MOVEMENT
+from ..linear.network import Vector
+from .packing import Packing
+from .program import run_equations
+
+# A value here is a NumPy array (a constant), a JAX array (left whole), or "cells":
+# a NumPy array of objects, each a constant or a traced scalar.
+_MOST_CELLS = 1600
+
+# For each indexing primitive, how many leading operands are data and not indices.
+_INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+# Evaluating these through JAX would compile a program for every index.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "slice": lambda x, start_indices, limit_indices, strides: x[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    ],
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
+        np.expand_dims(x, tuple(set(range(len(shape))) - set(broadcast_dimensions))),
+        shape,
+    ),
+    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
+}
+
+
+def is_zero(cell: Any) -> bool:
+    """Whether a cell is zero whatever the state."""
+    return not isinstance(cell, Array) and cell == 0
+
+
+def entrywise(
+    fn: Callable[[Array, Any], Any], packing: Packing, t: Array, y: Vector
+) -> Any:
+    """Evaluate `fn(t, state)`, giving each array of its result as NumPy cells."""
+    state = jax.eval_shape(packing.unpack, y)
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(t, state)
+    leaves = [_cells(y, (len(y),))] if packing.names is None else y
+    results = _interpret(closed.jaxpr, closed.consts, [t, *leaves])
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(_split, results))
+
+
+def _cells(entries: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    cells = np.empty(len(entries), object)
+    for k, entry in enumerate(entries):
+        cells[k] = entry
+    return cells.reshape(shape)
+
+
+def _is_cells(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _is_constant(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype != object
+
+
+def _split(value: Any) -> np.ndarray:
+    if isinstance(value, np.ndarray):
+        return value if _is_cells(value) else _cells(list(value.flat), value.shape)
+    entries = jnp.unstack(value.ravel()) if value.ndim else [value]
+    return _cells(entries, value.shape)
+
+
+def _whole(value: Any) -> Any:
+    if not _is_cells(value):
+        return value
+    return jnp.stack(list(value.flat)).reshape(value.shape)
+
+
+def _settled(value: Any, aval: Any) -> Any:
+    """Give a value its simplest form: a constant, a scalar, or as it is."""
+    if _is_cells(value):
+        if not any(isinstance(cell, Array) for cell in value.flat):
+            return value.astype(aval.dtype)
+        return value if value.ndim else value.item()
+    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
+        aval.dtype, jax.dtypes.extended
+    ):
+        return value
+    return np.asarray(value, aval.dtype)
+
+
+def _interpret(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
+    inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
+    values = {x: _settled(value, x.aval) for x, value in inputs}
+
+    def read(x: Any) -> Any:
+        return _settled(x.val, x.aval) if isinstance(x, Literal) else values[x]
+
+    for eqn in jaxpr.eqns:
+        results = _apply(jaxpr, eqn, [read(x) for x in eqn.invars])
+        values |= {x: _settled(r, x.aval) for x, r in zip(eqn.outvars, results)}
+    return [read(x) for x in jaxpr.outvars]
+
+
+def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    pairs = zip(eqn.invars, operands)
+    known = {x: _whole(value) for x, value in pairs if not isinstance(x, Literal)}
+    return run_equations(jaxpr, [eqn], known, list(eqn.outvars))
+
+
+def _fold(eqn: JaxprEqn, operands: Sequence[np.ndarray], **changes: Any) -> list[Any]:
+    """Evaluate a primitive on constants, now."""
+    name, params = eqn.primitive.name, eqn.params | changes
+    if name in _IN_NUMPY:
+        return [np.asarray(_IN_NUMPY[name](*operands, **params))]
+    with jax.ensure_compile_time_eval():
+        result = eqn.primitive.bind(*operands, **params)
+    return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
+
+
+def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "jit":
+        inner = eqn.params["jaxpr"]
+        return _interpret(inner.jaxpr, inner.consts, operands)
+    avals: list[Any] = [x.aval for x in (*eqn.invars, *eqn.outvars)]
+    if all(
+        hasattr(aval, "shape")
+        and 0 < math.prod(aval.shape) <= _MOST_CELLS
+        and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+        for aval in avals
+    ):
+        results = _apply_to_small(eqn, operands, avals[-1])
+        if results is not None:
+            return results
+    return _bind(jaxpr, eqn, operands)
+
+
+def _apply_to_small(eqn: JaxprEqn, operands: list[Any], out: Any) -> list[Any] | None:
+    name = eqn.primitive.name
+    constant = [_is_constant(x) for x in operands]
+    has_cells = any(map(_is_cells, operands))
+    plain = name in ELEMENTWISE or name in MOVEMENT or name == "iota"
+    if all(constant) and (plain or name in _INDEXING):
+        return _fold(eqn, operands)
+    if name in MOVEMENT or name in _INDEXING:
+        count = _INDEXING.get(name, len(operands))
+        # Long arrays that no cell touches, such as a network's layers, stay whole.
+        narrow = all(np.size(x) <= 64 for x in operands[:count]) and out.size <= 64
+        wanted = has_cells or narrow or any(constant) or np.ndim(operands[0]) == 0
+        if wanted and all(constant[count:]):
+            return _move(eqn, operands[:count], operands[count:])
+    elif name in ("scatter", "scatter-add") and constant[1]:
+        return _scatter(eqn, *operands)
+    elif name in ELEMENTWISE and out.shape and (has_cells or _is_mask(eqn, operands)):
+        rows = zip(*(np.broadcast_to(_split(x), out.shape).flat for x in operands))
+        return [_cells([_scalar(eqn, row) for row in rows], out.shape)]
+    elif name == "reduce_sum" and has_cells:
+        axes = eqn.params["axes"]
+        groups = np.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, out.size)
+        return [_cells([_total(group) for group in groups.T], out.shape)]
+    return None
+
+
+def _is_mask(eqn: JaxprEqn, operands: list[Any]) -> bool:
+    """Whether this is a product with a constant array, whose zeros are structural."""
+    return eqn.primitive.name == "mul" and any(
+        _is_constant(x) and x.ndim and not x.all() for x in operands
+    )
+
+
+def _total(cells: Any) -> Any:
+    first, *rest = [cell for cell in cells if not is_zero(cell)] or [cells[0]]
+    return sum(rest, first)
+
+
+def _scalar(eqn: JaxprEqn, cells: tuple[Any, ...]) -> Any:
+    name = eqn.primitive.name
+    if name == "mul" or name == "div":
+        for cell in cells if name == "mul" else cells[:1]:
+            if is_zero(cell):
+                return cell
+    if name == "add":
+        return _total(cells)
+    if name == "select_n" and not isinstance(cells[0], Array):
+        return cells[1 + int(cells[0])]
+    if not any(isinstance(cell, Array) for cell in cells):
+        return _fold(eqn, [np.asarray(cell) for cell in cells])[0][()]
+    return eqn.primitive.bind(*cells, **eqn.params)
+
+
+def _move(eqn: JaxprEqn, data: list[Any], indices: list[Any]) -> list[Any] | None:
+    """Find where each entry goes, by running the primitive on the entries' numbers."""
+    pool, labels = [], []
+    for value in data:
+        count = np.size(value)
+        label = np.arange(len(pool), len(pool) + count, dtype=np.int32)
+        labels.append(label.reshape(np.shape(value)))
+        pool.extend(_split(value).flat)
+    out_of_bounds = {"fill_value": -1} if eqn.primitive.name == "gather" else {}
+    moved = _fold(eqn, [*labels, *indices], **out_of_bounds)
+    if any((label < 0).any() for label in moved):
+        return None
+    return [_cells([pool[k] for k in label.flat], label.shape) for label in moved]
+
+
+def _scatter(eqn: JaxprEqn, target: Any, indices: Any, updates: Any) -> list[Any]:
+    """Find where each update lands, by gathering the target's numbers in its place."""
+    numbers = eqn.params["dimension_numbers"]
+    shape, update_shape = np.shape(target), np.shape(updates)
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    window = iter(update_shape[d] for d in numbers.update_window_dims)
+    with jax.ensure_compile_time_eval():
+        places = lax.gather(
+            np.arange(math.prod(shape), dtype=np.int32).reshape(shape),
+            indices,
+            lax.GatherDimensionNumbers(
+                numbers.update_window_dims,
+                numbers.inserted_window_dims,
+                numbers.scatter_dims_to_operand_dims,
+                numbers.operand_batching_dims,
+                numbers.scatter_indices_batching_dims,
+            ),
+            [1 if d in dropped else next(window) for d in range(len(shape))],
+            mode="clip" if eqn.params["mode"] == lax.GatherScatterMode.CLIP else "fill",
+            fill_value=-1,
+        )
+    cells = list(_split(target).flat)
+    adds = eqn.primitive.name == "scatter-add"
+    for place, update in zip(np.asarray(places).flat, _split(updates).flat):
+        if place >= 0:
+            cells[place] = _total([cells[place], update]) if adds else update
+    return [_cells(cells, shape)]
