@@ -1,0 +1,110 @@
+"""A step of an MPRK or GeCo scheme, rewritten as a step of an NSARK method."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..linear.network import OUTSIDE
+from ..linear.unrolled import UnrolledNetwork
+from ..schemes.base import Scheme
+from ..schemes.nsark import NSARK
+from ..schemes.step import step
+from ..systems.base import MOST_UNROLLED_SPECIES, Plan, System
+from ..systems.packing import as_state
+from ..systems.split import Split
+from .butcher import Flow, butcher_form
+
+_BY_FLOW = Plan(solves=0)
+
+
+class NSARKForm(eqx.Module):
+    """The coefficients of one step, and the splitting that they act on.
+
+    Attributes:
+        A: a_ij^[ν], with the shape (terms, s, s).
+        b: b_j^[ν], with the shape (terms, s).
+        c: The times of the stages, as fractions of the step.
+        system: The system, split into the terms F^[ν].
+    """
+
+    A: Array
+    b: Array
+    c: Array
+    system: Split
+
+    @property
+    def scheme(self) -> NSARK:
+        """The method with these coefficients, which repeats the step on `system`."""
+        return NSARK(self.A, self.b, self.c)
+
+
+class _Terms(eqx.Module):
+    """dy/dt as one term for each group of flows, or else as a single term."""
+
+    system: System
+    groups: tuple[tuple[Flow, ...], ...] | None = eqx.field(static=True)
+
+    def __call__(self, t: Array, state: Any, args: Any) -> list[Any]:
+        model = self.system.bind(state, args, _BY_FLOW)
+        y = model.packing.pack(state)
+        if self.groups is None:
+            return [model.packing.unpack(model.derivative(t, y))]
+        rates = model.rates(t, y)
+        terms = (model.network.net({k: rates[k] for k in g}, y) for g in self.groups)
+        return [model.packing.unpack(term) for term in terms]
+
+
+def nsark_form(
+    scheme: Scheme, system: System, t: Any, y: Any, h: Any, args: Any = None
+) -> NSARKForm:
+    """The solution-dependent coefficients of a step, with the paper's splitting.
+
+    For an MPRK scheme, F^[ν] holds all flows out of species ν, and one more term holds
+    the sources, if there are any. Under a negative coefficient a flow takes the weight
+    of its destination, so such a scheme gets one term for each flow. A GeCo scheme has
+    a single term.
+
+    Args:
+        scheme: An MPRK scheme in Butcher form, or a GeCo scheme.
+        system: The model.
+        t: The time at the start of the step.
+        y: The state at that time.
+        h: The step size.
+        args: Passed on to the model's functions.
+
+    Raises:
+        ValueError: The scheme has no Butcher form, or the system is not small.
+    """
+    taken = step(scheme, system, t, y, h, args)
+    form = butcher_form(scheme)
+    if form is None:
+        raise ValueError(
+            f"`scheme` is {type(scheme).__name__}, which is neither an MPRK scheme in "
+            "Butcher form nor a GeCo scheme. `step(...).weights` gives its weights."
+        )
+    y = system.complete(as_state(y, "y"))
+    model = system.bind(y, args, _BY_FLOW)
+    (weights,) = model.packing.stack().pack(taken.weights)
+    groups, representatives = None, [(0, 0)]
+    if form.patankar:
+        if model.packing.grid or not isinstance(model.network, UnrolledNetwork):
+            raise ValueError(
+                "The splitting has a term for each species, so `system` must have at "
+                f"most {MOST_UNROLLED_SPECIES} of them, and be no grid or `SparsePDS`."
+            )
+        flows = sorted(
+            model.rates(jnp.asarray(t, weights.dtype), model.packing.pack(y))
+        )
+        if form.switches and flows:
+            groups, representatives = tuple((flow,) for flow in flows), flows
+        else:
+            donors = [*range(model.packing.size)]
+            donors += [OUTSIDE] * any(src == OUTSIDE for src, _ in flows)
+            groups = tuple(tuple(f for f in flows if f[0] == k) for k in donors)
+            representatives = [(k, k) for k in donors]
+    weights = weights.reshape(len(weights), -1)
+    A, b = zip(*(form.weighted(weights, flow) for flow in representatives))
+    A, b, c = (jnp.array(x, weights.dtype) for x in (A, b, form.nodes))
+    return NSARKForm(A, b, c, Split(_Terms(system, groups)))

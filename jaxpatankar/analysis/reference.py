@@ -1,0 +1,73 @@
+"""Errors at the end of a problem, against a solution from SciPy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from ..problems.base import Problem
+from ..systems.base import Plan
+from ..systems.inputs import checked_state
+from ..systems.packing import Packing, as_state
+
+
+def require_problem(problem: Any) -> Problem:
+    """Refuse anything that is not a problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a `Problem`, but got {problem!r}. Use one such as "
+            "`jp.problems.npzd()`, or make your own with `jp.problems.Problem`."
+        )
+    return problem
+
+
+class Yardstick:
+    """A problem in float64, with its true final state. Use it with float64 on."""
+
+    def __init__(self, problem: Problem, reference: Any = None) -> None:
+        y0 = problem.system.complete(checked_state(problem.system, problem.y0, "y0"))
+        y0 = jax.tree.map(lambda x: np.asarray(x, float), y0)
+        self.problem = dataclasses.replace(problem, y0=y0)
+        self._packing = Packing.of(y0).stack()
+        if reference is None:
+            self._final = self._integrate()
+        else:
+            given = self._packing.spread(as_state(reference, "reference"), "reference")
+            self._final = np.ravel(given[0])
+
+    def error(self, ys: Any) -> float:
+        """The largest error in the last of `ys`, relative to the largest true value."""
+        last = self._flat(jax.tree.map(lambda x: x[-1], ys))
+        return float(abs(last - self._final).max() / (abs(self._final).max() or 1))
+
+    def _flat(self, state: Any) -> np.ndarray:
+        return np.ravel(self._packing.pack(state)[0])
+
+    def _integrate(self) -> np.ndarray:
+        problem, packing = self.problem, self._packing
+        model = problem.system.bind(problem.y0, problem.args, Plan(solves=0))
+
+        def derivative(t: Any, flat: Any) -> Any:
+            # Radau's stages may dip below zero, where rates such as √y do not exist.
+            flat = flat if model.signed else flat * (flat >= 0)
+            state = packing.unpack((flat.reshape(packing.size, *packing.grid),))
+            change = model.derivative(t, model.packing.pack(state))
+            return packing.pack(model.packing.unpack(change))[0].ravel()
+
+        start, compiled = self._flat(problem.y0), jax.jit(derivative)
+        result = solve_ivp(
+            lambda t, y: np.asarray(compiled(np.float64(t), y)),
+            problem.t_span,
+            start,
+            method="Radau",
+            rtol=1e-12,
+            atol=1e-16 * (abs(start).max() or 1),
+        )
+        if not result.success:
+            raise ValueError(
+                f"SciPy's Radau found no reference solution: {result.message} Give "
+                "the true final state as `reference`."
+            )
+        return result.y[:, -1]

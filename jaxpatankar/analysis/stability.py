@@ -1,0 +1,99 @@
+"""The stability function, from the Jacobian of a step at a steady state."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..schemes.base import Scheme
+from ..schemes.step import require_scheme
+from ..systems.base import Plan
+from ..systems.inputs import on_host
+from ..systems.pds import PDS
+
+_FAR = 1e13
+_LARGEST_RING = 64
+
+
+def stability_function(scheme: Scheme, z: Any) -> Any:
+    """R(z): the factor by which a step multiplies a small departure from equilibrium.
+
+    The system is a linear exchange between two equal species, with the eigenvalue
+    λ = z/h. For complex z it is a ring of as many species as that eigenvalue needs.
+    For GeCo1, GeCo2 and schemes with negative weights, R depends on that choice.
+
+    Args:
+        scheme: Any scheme. Under `jax.grad`, the gradient reaches its coefficients.
+        z: Any array of numbers with a real part of at most 0. `-inf` gives the limit.
+
+    Returns:
+        R at each z, computed in float64.
+
+    Raises:
+        ValueError: No small system of flows has such an eigenvalue.
+    """
+    require_scheme(scheme)
+    with jax.enable_x64(True):
+        z = z if isinstance(z, Array) else np.asarray(z)
+        species = _ring_size(z)
+        points = jnp.asarray(z, complex if species > 2 else None).ravel()
+        points = points if species > 2 else points.real.astype(float)
+        infinite = jnp.isinf(points)
+        points = jnp.append(jnp.where(infinite, -_FAR, points), -_FAR / 100)
+        values = _factors(scheme, points, species)
+        values, nearer = values[:-1], values[-1]
+        unbounded = infinite & (abs(values) > 10 * (1 + abs(nearer)))
+        values = jnp.where(unbounded, jnp.copysign(jnp.inf, values.real), values)
+        values = values.reshape(z.shape)
+    known = on_host(values)
+    return values if known is None else known[()]
+
+
+def _ring_size(z: Any) -> int:
+    """The fewest species in a ring whose slowest mode can have each eigenvalue."""
+    known = on_host(z)
+    if known is None:
+        return _LARGEST_RING if jnp.iscomplexobj(z) else 2
+    steepest = abs(np.angle(-known[known != 0])).max(initial=0.0)
+    if np.isnan(known).any() or steepest > math.pi / 2 - math.pi / _LARGEST_RING:
+        raise ValueError(
+            "`z` must lie in the left half-plane, at least 3° from the imaginary axis: "
+            "no small system of flows has other eigenvalues. Use z = hλ ≤ 0."
+        )
+    return math.ceil(math.pi / (math.pi / 2 - steepest)) if steepest else 2
+
+
+def _ring(t: Array, y: Array, rates: tuple[Array, Array]) -> Array:
+    shift = np.roll(np.eye(len(y)), 1, axis=0)
+    return (rates[0] * shift + rates[1] * shift.T) * y[None, :]
+
+
+@eqx.filter_jit
+def _factors(scheme: Scheme, points: Array, species: int) -> Array:
+    angle = 2 * math.pi / species
+    mode = np.exp(-1j * angle * np.arange(species))
+    steady = np.ones(species)
+    # A ring of many species compiles faster with the looped solver.
+    plan = Plan(solves=1 if species == 2 else 1000)
+
+    def factor(z: Array) -> Array:
+        total = z.real / (math.cos(angle) - 1)
+        bias = z.imag / math.sin(angle) if species > 2 else 0.0
+        model = PDS(_ring).bind(steady, ((total + bias) / 2, (total - bias) / 2), plan)
+
+        def step(y: Array) -> Array:
+            trial = scheme.advance(
+                model, jnp.zeros(()), model.packing.pack(y), jnp.ones(())
+            )
+            return model.packing.unpack(trial.y)
+
+        # The Jacobian is circulant, so the Fourier mode is an eigenvector.
+        column = jax.jvp(step, (steady,), (np.eye(species)[0],))[1]
+        value = column @ mode.conj()
+        return value if species > 2 else value.real
+
+    return jax.vmap(factor)(points)
