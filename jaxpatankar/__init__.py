@@ -9,13 +9,18 @@ from .integrate.batch import solve_batch
 from .integrate.single import solve
 from .integrate.solution import Solution, SolveError
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
+from .schemes.geco import GeCo, GeCo1, GeCo2, GeCo3, GeCo4
 from .schemes.mpdec import MPDeC
 from .schemes.mprk import MPRK
+from .schemes.nsark import NSARK
 from .schemes.rosenbrock import RosenbrockPatankar
 from .schemes.ssp import SSPMPRK22, SSPMPRK43
 from .schemes.step import step
 from .systems.flows import Flows
 from .systems.pds import PDS
+from .systems.reactions import Reactions
+from .systems.sparse import SparsePDS
+from .systems.split import Split
 
 if TYPE_CHECKING:
     from . import analysis as analysis
@@ -31,15 +36,24 @@ __all__ = [
     "MPRK22",
     "MPRK43I",
     "MPRK43II",
+    "NSARK",
     "PDS",
     "SSPMPRK22",
     "SSPMPRK43",
     "Flows",
+    "GeCo",
+    "GeCo1",
+    "GeCo2",
+    "GeCo3",
+    "GeCo4",
     "MPDeC",
     "MPRKord4",
+    "Reactions",
     "RosenbrockPatankar",
     "Solution",
     "SolveError",
+    "SparsePDS",
+    "Split",
     "problems",
     "solve",
     "solve_batch",

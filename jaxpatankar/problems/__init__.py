@@ -11,15 +11,20 @@ from .conservative import (
     sir,
 )
 from .networks import minmapk, stratreac
+from .stiff import e5, hires, orego, pollu
 
 __all__ = [
     "Problem",
     "bertolazzi",
     "brusselator",
+    "e5",
+    "hires",
     "linear",
     "minmapk",
     "nonlinmod",
     "npzd",
+    "orego",
+    "pollu",
     "robertson",
     "sir",
     "stratreac",

@@ -31,7 +31,7 @@ _NAME_THE_ENCODING = (
 
 
 def check_size(size: int) -> None:
-    """Refuses input that is far larger than any real mechanism."""
+    """Refuse input that is far larger than any real mechanism."""
     if size > MAX_SIZE:
         raise ValueError(
             f"The reaction text is over the size limit of {MAX_SIZE // 10**6} MB. "
@@ -40,7 +40,7 @@ def check_size(size: int) -> None:
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
-    """Yields the number and the tidied content of each line that says something."""
+    """Yield the number and the tidied content of each line that says something."""
     for number, line in enumerate(_LINE_END.split(text), start=1):
         if line and (content := _BEFORE_COMMENT.match(line)):
             visible = " ".join(content[0].translate(_INVISIBLE).split())
@@ -49,12 +49,12 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def normalised(text: str) -> str:
-    """Spells each accented letter in one way, the way that keyboards do."""
+    """Spell each accented letter in one way, the way that keyboards do."""
     return unicodedata.normalize("NFC", text)
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """Reads a text file in the encoding that it marks, or else in `encoding`."""
+    """Read a text file in the encoding that it marks, or else in `encoding`."""
     with open(path, "rb") as file:
         data = file.read(MAX_SIZE + 1)
     check_size(len(data))
@@ -77,7 +77,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """Recognises unmarked UTF-16 by the zero byte in each ASCII character."""
+    """Recognise unmarked UTF-16 by the zero byte in each ASCII character."""
     even, odd = data[::2].count(0), data[1::2].count(0)
     if max(even, odd) <= max(len(data) // 8, 2 * min(even, odd)):
         return None
@@ -85,7 +85,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _from_code_page(data: bytes) -> str:
-    """Reads a legacy code page: they agree on ASCII, so only names are in doubt."""
+    """Read a legacy code page: they agree on ASCII, so only names are in doubt."""
     # A UTF-8 file may hold a few lines that were pasted in from an older one.
     lines, guessed = [], set()
     for number, line in enumerate(re.split(rb"\r\r\n|\r\n|[\r\n]", data), start=1):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
-from jaxpatankar.systems.reactions.mechanism import Amounts
+from .mechanism import Amounts
 
 
 def conservation_laws(
@@ -52,7 +52,7 @@ def as_matrix(rows: Sequence[Amounts]) -> tuple[sparse.csr_array, list[int]]:
 
 
 def overlapping(laws: Sequence[Amounts]) -> list[list[Amounts]]:
-    """Sorts laws into the smallest groups that share no species."""
+    """Sort laws into the smallest groups that share no species."""
     if not laws:
         return []
     uses, _ = as_matrix([dict.fromkeys(law, Fraction(1)) for law in laws])
@@ -65,7 +65,7 @@ def overlapping(laws: Sequence[Amounts]) -> list[list[Amounts]]:
 
 
 def _null_space(changes: Iterable[Amounts], species: Iterable[int]) -> list[Amounts]:
-    """Starts with one law a species, and lets each reaction use up at most one."""
+    """Start with one law a species, and let each reaction use up at most one."""
     laws = {index: {index: Fraction(1)} for index in species}
     holders = {index: {index} for index in laws}
     for change in _nearest_first(list(changes)):
@@ -91,7 +91,7 @@ def _null_space(changes: Iterable[Amounts], species: Iterable[int]) -> list[Amou
 
 
 def _nearest_first(changes: list[Amounts]) -> Iterator[Amounts]:
-    """Always takes the reaction with the fewest new species, so few laws fill in."""
+    """Always take the reaction with the fewest new species, so few laws fill in."""
     users = defaultdict(list)
     for k, change in enumerate(changes):
         for index in change:
@@ -111,7 +111,7 @@ def _nearest_first(changes: list[Amounts]) -> Iterator[Amounts]:
 
 
 def _primitive(law: Amounts) -> Amounts:
-    """Scales a law to coprime integers, the first of them positive."""
+    """Scale a law to coprime integers, the first of them positive."""
     unit = Fraction(
         math.gcd(*(weight.numerator for weight in law.values())),
         math.lcm(*(weight.denominator for weight in law.values())),
@@ -121,7 +121,7 @@ def _primitive(law: Amounts) -> Amounts:
 
 
 def _made_non_negative(laws: list[Amounts]) -> list[Amounts]:
-    """Trades each law of mixed sign for a non-negative one that keeps the span."""
+    """Trade each law of mixed sign for a non-negative one that keeps the span."""
     laws = list(laws)
     for k in range(len(laws) if len(laws) > 1 else 0):
         if not is_non_negative(laws[k]):

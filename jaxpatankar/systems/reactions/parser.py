@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 
-from jaxpatankar.systems.reactions import terms
-from jaxpatankar.systems.reactions.decoding import check_size, normalised, statements
-from jaxpatankar.systems.reactions.mechanism import Amounts, Mechanism, Reaction
-from jaxpatankar.systems.reactions.terms import DASHES, Unreadable
+from . import terms
+from .decoding import check_size, normalised, statements
+from .mechanism import Amounts, Mechanism, Reaction
+from .terms import DASHES, Unreadable
 
 MAX_LINE = 2_000
 """The most characters in a line, not counting its comment."""
@@ -23,7 +23,7 @@ _ARROW = re.compile(
 
 
 def parse(text: str) -> Mechanism:
-    """Reads reactions, initial amounts and constants, in any order.
+    """Read reactions, initial amounts and constants, in any order.
 
     Raises:
         ValueError: With the line and the cause, if the text is wrong or ambiguous.
@@ -103,7 +103,7 @@ def _rate_constants(text: str, expected: int) -> list[float | str]:
 
 
 class _Reader:
-    """Collects the statements, and sees that each name means one thing."""
+    """Collect the statements, and see that each name means one thing."""
 
     def __init__(self) -> None:
         self.species: dict[str, int] = {}

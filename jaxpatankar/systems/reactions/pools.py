@@ -13,10 +13,9 @@ from fractions import Fraction
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxpatankar.systems.reactions import invariants
-from jaxpatankar.systems.reactions.mechanism import Amounts
-
-OUTSIDE = -1
+from ...linear.network import OUTSIDE
+from . import invariants
+from .mechanism import Amounts
 
 # Weights multiply the state, so their spread must leave room in float32.
 MAX_SPREAD = 10**12
@@ -56,7 +55,7 @@ class Pools:
 
 
 def find_pools(changes: Sequence[Amounts], size: int, first: Amounts) -> Pools:
-    """Closes the pool `first`, if given, then the fullest sums over the others."""
+    """Close the pool `first`, if given, then the fullest sums over the others."""
     rest = [index for index in range(size) if index not in first]
     laws = invariants.conservation_laws(changes, rest)
     closed = [first] if first else []
@@ -94,7 +93,7 @@ def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
 
 
 def _shared_out(masses: Amounts, closed: bool) -> list[Transfer]:
-    """Sends each donor's loss to the receivers, in proportion to their gains."""
+    """Send each donor's loss to the receivers, in proportion to their gains."""
     donors = {index: -mass for index, mass in masses.items() if mass < 0}
     receivers = {index: mass for index, mass in masses.items() if mass > 0}
     lost, gained = sum(donors.values()), sum(receivers.values())

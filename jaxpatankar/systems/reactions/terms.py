@@ -26,7 +26,7 @@ class Unreadable(ValueError):
 
 
 def number(text: str) -> float:
-    """Reads a non-negative number, with an exponent in E or in Fortran's D."""
+    """Read a non-negative number, with an exponent in E or in Fortran's D."""
     match = _NUMBER.fullmatch(text.translate(_PLAIN_DASHES))
     if not match:
         hint = (
@@ -47,14 +47,14 @@ def number(text: str) -> float:
 
 
 def rate_constant(text: str) -> float | str:
-    """Reads a rate constant: a number, or the name of one."""
+    """Read a rate constant: a number, or the name of one."""
     if _CONSTANT.fullmatch(text) and text.lower() not in ("nan", "inf", "infinity"):
         return text
     return number(text)
 
 
 def name(text: str) -> str:
-    """Reads the name of a species, bare or in double quotes."""
+    """Read the name of a species, bare or in double quotes."""
     if not text.isprintable():
         raise Unreadable(
             f"{text!r} holds a control character. Is this a plain text file?"
@@ -83,12 +83,12 @@ def appearance(text: str) -> str:
 
 
 def masked(text: str) -> str:
-    """Blanks out quoted names, so that punctuation can be found by position."""
+    """Blank out quoted names, so that punctuation can be found by position."""
     return re.sub(r'"[^"]*"', lambda quoted: "x" * len(quoted[0]), text)
 
 
 def side(text: str) -> dict[str, Fraction]:
-    """Reads one side of a reaction, such as `2 H+ + CO3--`, as counts by name."""
+    """Read one side of a reaction, such as `2 H+ + CO3--`, as counts by name."""
     counts: dict[str, Fraction] = {}
     if text in _NOTHING:
         return counts
@@ -102,7 +102,7 @@ def side(text: str) -> dict[str, Fraction]:
 
 
 def _split_at_plus(text: str) -> list[str]:
-    """Splits at each `+` that joins two terms, and at none that is a charge."""
+    """Split at each `+` that joins two terms, and at none that is a charge."""
     terms, start, depth = [], 0, 0
     mask = masked(text)
     for i, character in enumerate(mask):

@@ -1,0 +1,61 @@
+"""Subtraction-free elimination over a band, in two loops over its rows."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .network import share, shares
+
+
+def eliminate_band(
+    amounts: Array, onward: Array, back: Array, sinks: Array, denominator: Array
+) -> Array:
+    """The elimination of `unrolled.eliminate`, for flows between near neighbours.
+
+    With a `width` of 1 this is the tridiagonal (Thomas) algorithm. It takes
+    `n * width**2` operations, and it and its gradient store `n * width` numbers.
+
+    Args:
+        amounts: What each component starts with, sources included.
+        onward: Shape `(n, width)`: `onward[k, d]` flows from k to k + 1 + d.
+        back: Shape `(n, width)`: `back[k, d]` flows from k + 1 + d to k.
+        sinks: What flows from each component to the outside.
+        denominator: The positive Patankar-weight denominators.
+    """
+
+    # The carry holds what earlier pivots have added to the next `width` components.
+    def forward(carry: Any, row: Any) -> Any:
+        detours, added_ends, added_through = carry
+        outgoing, incoming, end, through = row
+        outgoing += _advanced(detours[:, 0])
+        incoming += _advanced(detours[0])
+        end, through = end + added_ends[0], through + added_through[0]
+        pivot = end + outgoing.sum()
+        ending, passing = shares((end, outgoing), pivot)
+        return (
+            _advanced(detours) + passing[:, None] * incoming[None, :],
+            _advanced(added_ends) + ending * incoming,
+            _advanced(added_through) + passing * through,
+        ), (incoming, through, pivot)
+
+    def backward(later: Any, row: Any) -> Any:
+        later_through, later_pivots = later
+        incoming, through, pivot = row
+        through += (shares(incoming, later_pivots) * later_through).sum()
+        return (_pushed(through, later_through), _pushed(pivot, later_pivots)), through
+
+    none = jnp.zeros(onward.shape[1], amounts.dtype)
+    start = (none[:, None] * none[None, :], none, none)
+    _, rows = lax.scan(forward, start, (onward, back, denominator + sinks, amounts))
+    _, through = lax.scan(backward, (none, none + 1), rows, reverse=True)
+    return through * share(denominator, rows[2])
+
+
+def _advanced(window: Array) -> Array:
+    """Move a window on by one component, and fill its end with zeros."""
+    return lax.pad(window, jnp.zeros((), window.dtype), [(-1, 1, 0)] * window.ndim)
+
+
+def _pushed(first: Array, window: Array) -> Array:
+    return jnp.concatenate([first[None], window[:-1]])

@@ -1,0 +1,5 @@
+"""Mass-action networks, read from text."""
+
+from .system import Reactions
+
+__all__ = ["Reactions"]

@@ -1,0 +1,241 @@
+"""`Reactions`: a mechanism, joined to a user's state and constants."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base import Model, Plan, System
+from ..packing import Packing, as_numbers, as_state, float_type
+from .decoding import read_text
+from .invariants import conservation_laws
+from .kinetics import mass_action_model
+from .mechanism import Amounts, Mechanism
+from .parser import did_you_mean, parse
+from .pools import MAX_SPREAD, Pools, find_pools
+
+
+@dataclasses.dataclass(frozen=True)
+class _Analysis:
+    """What follows from a text. Equal texts compare equal, so they compile once."""
+
+    text: str
+    chosen: tuple[tuple[int, Fraction], ...]
+    mechanism: Mechanism = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def changes(self) -> list[Amounts]:
+        return [reaction.change for reaction in self.mechanism.reactions]
+
+    @functools.cached_property
+    def laws(self) -> list[Amounts]:
+        return conservation_laws(self.changes, range(len(self.mechanism.species)))
+
+    @functools.cached_property
+    def pools(self) -> Pools:
+        return find_pools(self.changes, len(self.mechanism.species), dict(self.chosen))
+
+
+class Reactions(System):
+    """A network of mass-action reactions, one a line.
+
+    The state is a dict by species, and `args` a dict of the named rate constants. What
+    either leaves out is taken from the text, where a species with no amount is zero.
+    An array state, in the order of `species`, works too.
+
+    Args:
+        text: Lines such as `A + 2 B -> C : 0.04`, `-> A : k_in`, `A <-> B : kf, kr`,
+            `k_in = 0.5`, `A(0) = 1` and `# comment`.
+        conserve: A conserved sum, as `{species: weight}`, for every Patankar scheme to
+            keep exactly. By default it is the one that holds the most species.
+
+    Raises:
+        ValueError: If a line is wrong or ambiguous, or a reaction changes `conserve`.
+
+    Example:
+        ```python
+        enzyme = jp.Reactions("E + S <-> ES : 2, 1\\nES -> E + P : k_cat")
+        sol = jp.solve(enzyme, {"E": 1, "S": 10}, [0, 60], {"k_cat": 0.5})
+        ```
+    """
+
+    _analysis: _Analysis = eqx.field(static=True, repr=False)
+
+    def __init__(self, text: str, *, conserve: Mapping[str, float] | None = None):
+        if not isinstance(text, str):
+            raise TypeError(
+                f"`text` must be a string, but got a {type(text).__name__}. Join a "
+                "list of lines with newlines, or read a file with `Reactions.from_file`."
+            )
+        mechanism = parse(text)
+        chosen = {} if conserve is None else _chosen_sum(conserve, mechanism)
+        self._analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        conserve: Mapping[str, float] | None = None,
+        encoding: str | None = None,
+    ) -> "Reactions":
+        """Read a reaction file.
+
+        Args:
+            path: A text file of at most 10 MB.
+            conserve: As for `Reactions`.
+            encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+        """
+        try:
+            return cls(read_text(path, encoding), conserve=conserve)
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the species, in the order in which they first appear."""
+        return self._analysis.mechanism.species
+
+    @property
+    def y0(self) -> dict[str, float]:
+        """The initial amounts that the text gives, and zero for the other species."""
+        return dict.fromkeys(self.species, 0.0) | self._analysis.mechanism.amounts
+
+    @property
+    def args(self) -> dict[str, float]:
+        """The named constants to which the text gives a value."""
+        return dict(self._analysis.mechanism.constants)
+
+    @property
+    def invariants(self) -> list[dict[str, int]]:
+        """A basis of the sums that no reaction changes, each as `{species: weight}`.
+
+        They are exact. As many as possible have positive weights, and those come first.
+        """
+        laws = self._analysis.laws
+        return [{self.species[i]: int(w) for i, w in law.items()} for law in laws]
+
+    @property
+    def conserved(self) -> list[dict[str, float]]:
+        """The sums that every Patankar scheme keeps to rounding, at any step size.
+
+        They share no species. Under an MPRK scheme, the other `invariants` may drift
+        at the scheme's order.
+        """
+        pools = self._analysis.pools.closed
+        return [{self.species[i]: float(w) for i, w in pool.items()} for pool in pools]
+
+    def __repr__(self) -> str:
+        count = len(self._analysis.mechanism.reactions)
+        return f"<Reactions: {len(self.species)} species, {count} one-way reactions>"
+
+    def complete(self, y0: Any) -> Any:
+        if y0 is not None and not isinstance(y0, Mapping):
+            return y0
+        _check_names(y0 or {}, self.species, "y0", "species")
+        given = as_state(y0 or {}, "y0")
+        shape = next((x.shape for x in given.values()), ())
+        dtype = float_type(given)
+        defaults = {name: np.full(shape, x, dtype) for name, x in self.y0.items()}
+        return defaults | given if len(given) < len(defaults) else given
+
+    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+        packing = Packing.of(y)
+        _check_names(packing.names or (), self.species, "y0", "species")
+        if packing.size != len(self.species):
+            raise ValueError(
+                f"`y0` has {packing.size} species, but the reactions have "
+                f"{len(self.species)}: {_listed(self.species)}. Give each an amount."
+            )
+        index = {name: k for k, name in enumerate(packing.names or self.species)}
+        position = [index[name] for name in self.species]
+        reactions, pools = self._analysis.mechanism.reactions, self._analysis.pools
+        constants = self._constants(args, packing)
+        return mass_action_model(reactions, pools, constants, packing, position, plan)
+
+    def _constants(self, args: Any, packing: Packing) -> dict[str, Array]:
+        if hasattr(args, "_asdict"):
+            args = args._asdict()
+        if args is not None and not isinstance(args, Mapping):
+            raise ValueError(
+                "`args` must be a dict of the named rate constants, as in "
+                f"`{{'k': 0.5}}`, but got a {type(args).__name__}."
+            )
+        reactions = self._analysis.mechanism.reactions
+        lines = {r.constant: r.line for r in reactions if isinstance(r.constant, str)}
+        _check_names(args or {}, tuple(lines), "args", "named constants")
+        values = {**self.args, **(args or {})}
+        for name, line in lines.items():
+            if name not in values:
+                raise ValueError(
+                    f"The rate constant {name!r} on line {line} has no value. Give it "
+                    f"in `args`, or add the line `{name} = ...`."
+                )
+        return {name: _constant(name, values[name], packing) for name in lines}
+
+
+def _constant(name: str, value: Any, packing: Packing) -> Any:
+    value = as_numbers(value, f"args[{name!r}]")
+    try:
+        fits = jnp.broadcast_shapes(value.shape, packing.grid) == packing.grid
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"`args[{name!r}]` has the shape {value.shape}, but each species in `y0` "
+            f"has the shape {packing.grid}. For many parameter sets, use "
+            "`solve_batch` with `in_axes=(None, 0)`."
+        )
+    on_host = not isinstance(value, jax.Array) and not value.ndim
+    return float(value) if on_host else value
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "") or "none"
+
+
+def _check_names(given: Any, known: tuple[str, ...], argument: str, kind: str) -> None:
+    for name in sorted(set(given).difference(known), key=str):
+        raise ValueError(
+            f"`{argument}` names {name!r}, which is not among the {kind} of the "
+            f"reactions ({_listed(known)}).{did_you_mean(name, known) or ' Remove it.'}"
+        )
+
+
+def _chosen_sum(conserve: Any, mechanism: Mechanism) -> Amounts:
+    """Check that `conserve` is a sum, with positive weights, that nothing changes."""
+    if not isinstance(conserve, Mapping):
+        raise TypeError(
+            "`conserve` must be a dict such as `{'NO': 1, 'N2O5': 2}`, but got a "
+            f"{type(conserve).__name__}."
+        )
+    _check_names(conserve, mechanism.species, "conserve", "species")
+    weights = [float(conserve.get(name, 0)) for name in mechanism.species]
+    used = [weight for weight in weights if weight]
+    if not used or not all(
+        0 < w < math.inf and max(used) <= MAX_SPREAD * w for w in used
+    ):
+        raise ValueError(
+            "`conserve` needs non-negative weights, not all zero and within a factor "
+            f"of {MAX_SPREAD:.0e} of each other, but got {dict(conserve)}. Only "
+            "RosenbrockPatankar and the GeCo schemes keep a difference."
+        )
+    chosen = {i: Fraction(repr(w)) for i, w in enumerate(weights) if w}
+    for reaction in mechanism.reactions:
+        terms = [chosen.get(i, 0) * count for i, count in reaction.change.items()]
+        if abs(sum(terms)) > 1e-15 * sum(map(abs, terms)):
+            raise ValueError(
+                f"`conserve` is not conserved: the reaction on line {reaction.line} "
+                f"changes it by {float(sum(terms)):g}. Correct the weights or the "
+                "reaction; `.invariants` lists the sums that hold."
+            )
+    return chosen

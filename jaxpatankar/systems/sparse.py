@@ -1,0 +1,147 @@
+"""Large systems, stated as a fixed list of pairs with one flow each."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..linear.banded import pair_network
+from ..linear.network import FORWARD, SINK, SOURCE, Rates, Vector
+from .base import Model, Plan, System
+from .packing import Packing
+from .pds import RateFunction
+from .program import Program
+
+
+class SparsePDS(System):
+    """A large production–destruction system, in which few pairs exchange anything.
+
+    The components are reordered into a narrow band, so at a fixed bandwidth time and
+    memory are linear in their number. That covers chains, rings, columns with several
+    species a cell, and two-dimensional grids of moderate size.
+
+    Args:
+        src: For each flow, the index of the component that it leaves. Indices count
+            through the flattened state, so `y0` may be an array of any shape.
+        dst: For each flow, the index of the component that it enters. A pair may be
+            listed several times, and its flows then add up.
+        rates: `rates(t, y, args)` returns one non-negative flow for each pair.
+        source: `source(t, y, args)` returns the rates from the outside, shaped like `y`.
+        sink: `sink(t, y, args)` returns the rates to the outside, shaped like `y`.
+
+    Example:
+        ```python
+        cells = np.arange(1000)  # upwind advection around a ring
+        ring = jp.SparsePDS(cells, np.roll(cells, -1), lambda t, y, speed: speed * y)
+        ```
+    """
+
+    # As bytes, the indices are fixed under `jit` and `vmap`, and compare by value.
+    _src: bytes = eqx.field(static=True, repr=False)
+    _dst: bytes = eqx.field(static=True, repr=False)
+    rates: RateFunction
+    source: RateFunction | None
+    sink: RateFunction | None
+
+    def __init__(
+        self,
+        src: ArrayLike | list[int],
+        dst: ArrayLike | list[int],
+        rates: RateFunction,
+        source: RateFunction | None = None,
+        sink: RateFunction | None = None,
+    ) -> None:
+        self._src, self._dst = _indices(src, "src"), _indices(dst, "dst")
+        self.rates, self.source, self.sink = rates, source, sink
+        if len(self.src) != len(self.dst):
+            raise ValueError(
+                f"`src` has {len(self.src)} entries and `dst` has {len(self.dst)}. "
+                "Give one of each for every flow."
+            )
+
+    @property
+    def src(self) -> np.ndarray:
+        """The component that each flow leaves."""
+        return np.frombuffer(self._src, np.int64)
+
+    @property
+    def dst(self) -> np.ndarray:
+        """The component that each flow enters."""
+        return np.frombuffer(self._dst, np.int64)
+
+    def __check_init__(self) -> None:
+        given = {"source": self.source, "sink": self.sink}
+        for name, fn in {"rates": self.rates, **given}.items():
+            if not (callable(fn) or (fn is None and name in given)):
+                raise TypeError(
+                    f"`{name}` is a {type(fn).__name__}, but must be a function of "
+                    "`(t, y, args)`. For constant rates, return them from one."
+                )
+
+    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+        if isinstance(y, Mapping):
+            raise ValueError(
+                "`y0` is a dict, whose entries have no fixed order for `src` and `dst` "
+                "to count through. Use an array or a named tuple."
+            )
+        packing = Packing.of(y).stack()
+        shape = (packing.size, *packing.grid)
+        size = math.prod(shape)
+        for name, indices in (("src", self.src), ("dst", self.dst)):
+            if indices.max(initial=0) >= size:
+                raise ValueError(
+                    f"`{name}` holds the index {indices.max()}, but `y0` has {size} "
+                    f"components. Use the indices 0 to {size - 1}."
+                )
+        moves = self.src != self.dst
+        dense = plan.linear_solver == "dense"
+        network = pair_network(self.src[moves], self.dst[moves], size, dense)
+
+        def evaluate(t: Array, y: Vector) -> Rates:
+            state = packing.unpack(y)
+            flows = _flat(self.rates(t, state, args), "rates", moves.shape, packing)
+            rates = {FORWARD: flows if moves.all() else flows[moves]}
+            for key, name in ((SOURCE, "source"), (SINK, "sink")):
+                if (fn := getattr(self, name)) is not None:
+                    rates[key] = _flat(fn(t, state, args), name, shape, packing)
+            return rates
+
+        program = Program.trace(evaluate, packing.abstract())
+        return Model(program, network, packing, extended=True)
+
+
+def _indices(value: Any, name: str) -> bytes:
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(
+            f"`{name}` is traced, but the pattern of flows must be fixed. Build it "
+            "with NumPy, or outside `jit`."
+        )
+    indices = np.asarray(value)
+    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+        raise ValueError(
+            f"`{name}` must be a flat array of integers, but has the shape "
+            f"{indices.shape} and holds {indices.dtype}. Give one index for each flow."
+        )
+    if indices.min(initial=0) < 0:
+        raise ValueError(
+            f"`{name}` holds the negative index {indices.min()}. Wrap it with `% n` "
+            "for a periodic grid, or use `source` and `sink` for the outside."
+        )
+    return indices.astype(np.int64).tobytes()
+
+
+def _flat(value: Any, name: str, shape: tuple[int, ...], packing: Packing) -> Array:
+    rates = jnp.asarray(value).astype(packing.dtype)
+    if rates.shape not in (shape, (math.prod(shape),)):
+        each = "pair in `src` and `dst`" if name == "rates" else "component of `y0`"
+        raise ValueError(
+            f"`{name}` returned the shape {rates.shape}, where {shape} is needed. "
+            f"Return one rate for each {each}."
+        )
+    return rates.ravel()
