@@ -15,6 +15,7 @@ from .systems.packing import is_named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["convergence", "solution", "stability", "work_precision"]
 
@@ -22,9 +23,8 @@ _MOST_LINES = 8
 _MOST_LABELS = 12
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+def new_figure(**options: Any) -> "Figure":
+    """An empty figure, or an error that says how to get matplotlib."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -32,7 +32,11 @@ def _axes(ax: "Axes | None") -> "Axes":
             "Plots need matplotlib, which comes with the `plot` extra: "
             "pip install 'jaxpatankar[plot]'"
         ) from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.figure(layout="constrained", **options)
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return new_figure().add_subplot() if ax is None else ax
 
 
 def _labelled(given: Any, kind: type, name: str) -> list[tuple[str, Any]]:

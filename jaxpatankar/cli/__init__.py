@@ -8,9 +8,9 @@ import jax
 
 from .. import __version__
 from ..integrate.solution import SolveError
-from . import ensemble
+from . import check, conditions, convergence, ensemble
 
-_COMMANDS = (ensemble,)
+_COMMANDS = (ensemble, convergence, conditions, check)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
