@@ -3,45 +3,60 @@
 `tests/test_backend.py` fails with a plain message when one of these changes.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox.internal as eqxi
 import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, find_top_trace, jaxprs_in_params
-
-T = TypeVar("T")
+from jax.extend.core import Jaxpr, JaxprEqn, find_top_trace
+from jax.interpreters import partial_eval
 
 # Wide vectors are off by default in LLVM. Only an outermost `jit` takes options.
 CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
-# Primitives that work entry by entry, and primitives that only move entries.
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg nextafter not or pow rem round
-    rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
-    one_minus_square""".split()  # noqa: SIM905
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Primitives that work entry by entry. The second group calls the C library.
+VECTORISED = _names(
+    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type div eq
+    exp floor ge gt integer_pow is_finite le logistic lt max min mul ne neg not or rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub
+    tanh xor"""
 )
-MOVEMENT = frozenset(
+ELEMENTWISE = VECTORISED | _names(
+    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 log
+    log1p nextafter one_minus_square pow rem round sin sinh stop_gradient tan"""
+)
+# Primitives that only move entries.
+MOVEMENT = _names(
     """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
-    transpose unstack""".split()  # noqa: SIM905
+    transpose unstack"""
 )
-_IN_KERNEL = (
+# Primitives that run another jaxpr, and the parameters that hold it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+}
+CONTROL_FLOW = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
+# What XLA can emit inside one kernel: no scatter, sort or library call.
+IN_ONE_KERNEL = (
     ELEMENTWISE
     | MOVEMENT
-    | frozenset(
-        """bitcast_convert_type closed_call cond custom_jvp_call dynamic_slice eq_to
-        gather iota jit le_to lt_to reduce_and reduce_max reduce_min reduce_or
-        reduce_sum scan shift_left shift_right_arithmetic shift_right_logical unvmap_any
-        while""".split()  # noqa: SIM905
+    | {*CALLS, *CONTROL_FLOW}
+    | _names(
+        """dynamic_slice dynamic_update_slice eq_to gather iota le_to lt_to reduce_and
+        reduce_max reduce_min reduce_or reduce_sum unvmap_any unvmap_max"""
     )
 )
-# Past this many entries a member, XLA's own multi-threaded kernels are faster.
-_KERNEL_ENTRIES = 512
 
 
 def is_eager() -> bool:
@@ -54,52 +69,58 @@ def in_any_member(flag: Array) -> Array:
     return eqxi.unvmap_any(flag)
 
 
-@jax.jit
-def read_row(table: Any, index: Array) -> Any:
-    """Take row `index` of every leaf. `index` is the same in all members."""
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), table)
+def most_in_any_member(count: Array) -> Array:
+    """The largest of an integer over every enclosing `vmap`."""
+    return eqxi.unvmap_max(count)
 
 
-@jax.jit
-def write_row(table: T, index: Array, row: Any) -> T:
-    """Set row `index` of every leaf. `index` is the same in all members."""
-    return jax.tree.map(
-        lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), table, row
+def run_equations(
+    source: Jaxpr, eqns: Sequence[JaxprEqn], known: dict[Any, Any], wanted: list[Any]
+) -> list[Any]:
+    """Evaluate some equations of `source`, given the values of their inputs."""
+    part = Jaxpr(
+        [],
+        list(known),
+        wanted,
+        list(eqns),
+        frozenset().union(*(eqn.effects for eqn in eqns)),
+        debug_info=source.debug_info.with_unknown_names(),
     )
+    return jax.core.eval_jaxpr(part, [], *known.values())
 
 
-def _fits_one_kernel(jaxpr: Jaxpr, in_loop: bool = False) -> bool:
-    for eqn in jaxpr.eqns:
-        name = eqn.primitive.name
-        # Any other indexed write could turn into a scatter under `vmap`.
-        if name == "jit" and eqn.params["name"] == write_row.__name__:
-            continue
-        if name not in _IN_KERNEL:
-            return False
-        if in_loop and name in ELEMENTWISE:
-            shape = getattr(eqn.outvars[0].aval, "shape", ())
-            if math.prod(shape) > _KERNEL_ENTRIES:
-                return False
-        inner = jaxprs_in_params(eqn.params)
-        if not all(_fits_one_kernel(j, in_loop or name == "while") for j in inner):
-            return False
-    return True
+def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
+    """The same function, less everything that its results do not need."""
+    wanted = [True] * len(jaxpr.outvars)
+    return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
 
-def as_one_kernel(fn: Callable[..., T], *operands: Any) -> T:
+def call_as_one_kernel(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
     """Call `fn`, asking XLA's CPU back end to compile it, loops and all, as one kernel.
 
-    XLA otherwise launches each fused operation of a loop body by itself, which costs
-    more than the arithmetic of a small system. A function that holds something such a
-    kernel cannot (a scatter, a sort, a library call) is called as it is.
+    XLA otherwise launches each operation of a loop body by itself, which costs more
+    than the arithmetic of a small system.
     """
-    jitted = jax.jit(fn)
-    if not _fits_one_kernel(jitted.trace(*operands).jaxpr.jaxpr):
-        return jitted(*operands)
+    results: Any = set_xla_metadata(
+        jax.jit(fn)(*operands), xla_cpu_small_call="true", inlineable="false"
+    )
+    return results
 
-    def tagged(*operands: Any) -> Any:
-        return set_xla_metadata(
-            jitted(*operands), xla_cpu_small_call="true", inlineable="false"
+
+def map_in_one_loop(fn: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
+    """Apply a function of scalars to each entry of some vectors, in one loop.
+
+    XLA has no elementwise operation with several results, but on the CPU a window of
+    one entry is such an operation: it calls the reducer once, with the entry second.
+    Result k has the dtype of operand k.
+    """
+    return list(
+        lax.reduce_window(
+            tuple(operands),
+            tuple(x.dtype.type(0) for x in operands),
+            lambda _, entries: tuple(fn(*entries)),
+            window_dimensions=(1,),
+            window_strides=(1,),
+            padding="VALID",
         )
-
-    return lax.platform_dependent(*operands, cpu=tagged, default=jitted)
+    )

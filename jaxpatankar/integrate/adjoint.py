@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend import read_row, write_row
+from .._backend import most_in_any_member
 from ..linear.network import Vector
+from .kernel import in_kernel
 from .loop import (
     Course,
     Outcome,
@@ -23,7 +24,6 @@ from .loop import (
     begin,
     choose,
     depart,
-    in_kernel,
     placed,
     run,
     under_way,
@@ -83,6 +83,27 @@ def _(rounds: Array, cotangent: Outcome, perturbed: Any, course: Course) -> Cour
         tuple(found),
         is_leaf=lambda x: x is None,
     )
+
+
+def read_row(table: Any, index: Array) -> Any:
+    """Take row `index` of every leaf."""
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(
+            x, index, 0, keepdims=False, allow_negative_indices=False
+        ),
+        table,
+    )
+
+
+def write_row(table: Any, index: Array, row: Any) -> Any:
+    """Set row `index` of every leaf."""
+
+    def write(column: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(
+            column, new, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write, table, row)
 
 
 def _replay(
@@ -152,6 +173,7 @@ def _sweep(wanted: Any, course: Course, rows: Vector, rounds: Array) -> _Cotange
     `rounds` only spaces the checkpoints: the result is right even if rounding makes
     the replay take other steps than the forward solve took.
     """
+    rounds = most_in_any_member(rounds)
     size = sum(x.size for x in course.y0)
     length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
     stride = rounds // (length * _CHECKPOINTS) + 1

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend import as_one_kernel, in_any_member
+from .._backend import in_any_member
 from ..linear.network import Vector
 from ..schemes.base import Scheme, attempt, everywhere, is_valid
 from ..systems.base import Model
 from .control import Controller, Move
+from .kernel import in_kernel
 from .solution import Code
 from .stops import Stops
 
@@ -72,12 +73,6 @@ class Outcome(NamedTuple):
 def choose(flag: Array, yes: T, no: T) -> T:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
-
-
-def in_kernel(fn: Any, *operands: Any) -> Any:
-    """`as_one_kernel`, for operands with leaves that are not arrays."""
-    arrays, rest = eqx.partition(operands, eqx.is_array)
-    return as_one_kernel(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
 
 
 def placed(model: Model, stop: Stops, move: Move) -> tuple[Model, Array, Array]:

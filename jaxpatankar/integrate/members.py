@@ -1,4 +1,4 @@
-"""Spreading a batch over vector lanes, cores and devices."""
+"""Spreading a batch over cores and devices."""
 
 import functools
 import os
@@ -10,17 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from .._backend import is_eager
 from .._compiled import Staged, on_cpu, staged
+from .kernel import LANES
 
 T = TypeVar("T")
-
-# Members that step together on the CPU. Their states fit in the first-level cache,
-# and few wait for a slow one. LLVM unrolls much shorter loops and vectorises worse.
-LANES = 64
 
 
 class Members(NamedTuple):
@@ -103,27 +100,10 @@ def _a_share(
 
 
 def _on_one_device(fn: Any, setup: Any, values: Any, members: Members) -> Any:
-    @jax.jit
     def member(own: Any) -> Any:
         return fn(*setup, *values, *eqx.combine(members.shared, own))
 
-    def in_chunks(own: Any) -> Any:
-        chunks = -(-count // LANES)
-        lanes = min(LANES, 8 * -(-count // (8 * chunks)))
-        padded = own if chunks * lanes == count else _rows(own, 0, chunks * lanes)
-        padded = jax.tree.map(lambda x: x.reshape(chunks, lanes, *x.shape[1:]), padded)
-        results = lax.map(jax.vmap(member), padded)
-        return jax.tree.map(
-            lambda x: x.reshape(chunks * lanes, *x.shape[2:])[:count], results
-        )
-
-    count = _count(members.own)
-    if count == 1:
-        alone = member(jax.tree.map(lambda x: x[0], members.own))
-        return jax.tree.map(lambda x: x[None], alone)
-    if count <= LANES:
-        return jax.vmap(member)(members.own)
-    return lax.platform_dependent(members.own, cpu=in_chunks, default=jax.vmap(member))
+    return jax.vmap(member)(members.own)
 
 
 def _device_layout(own: Any) -> tuple[Any, Any] | None:

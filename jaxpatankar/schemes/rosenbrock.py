@@ -254,6 +254,8 @@ class RosenbrockPatankar(Scheme):
         fine = _needs_no_correction(model, y, guess, (first, last))
         predicted = (guess.y, guess.error, guess.y)
 
+        # Without the checkpoint, each skipped correction would store its residuals.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def corrected() -> Any:
             euler = {key: h * rate for key, rate in model.channels(t, y).items()}
             transfers = _transfers(tableau, slopes, t, h, guess)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from .._backend import run_equations
 from ..linear.network import Channels, Vector, with_value
 
 TIME = -1
@@ -18,21 +19,6 @@ TIME = -1
 _POLYNOMIAL = frozenset(
     ("add", "sub", "mul", "neg", "square", "integer_pow", "convert_element_type")
 )
-
-
-def run_equations(
-    source: Jaxpr, eqns: Sequence[JaxprEqn], known: dict[Any, Any], wanted: list[Any]
-) -> list[Any]:
-    """Evaluate some equations of `source`, given the values of their inputs."""
-    part = Jaxpr(
-        [],
-        list(known),
-        wanted,
-        list(eqns),
-        frozenset().union(*(eqn.effects for eqn in eqns)),
-        debug_info=source.debug_info.with_unknown_names(),
-    )
-    return jax.core.eval_jaxpr(part, [], *known.values())
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

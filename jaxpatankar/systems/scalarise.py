@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .._backend import ELEMENTWISE, MOVEMENT
+from .._backend import ELEMENTWISE, MOVEMENT, run_equations
 from ..linear.network import Vector
 from .packing import Packing
-from .program import run_equations
 
 # A value here is a NumPy array (a constant), a JAX array (left whole), or "cells":
 # a NumPy array of objects, each a constant or a traced scalar.
