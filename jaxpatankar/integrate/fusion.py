@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop
@@ -127,18 +128,31 @@ def _groups(operations: list[_Operation]) -> list[list[_Operation]]:
     return groups
 
 
+def _is_one_update(index: Any, dimension_numbers: Any, mode: Any, **_: Any) -> bool:
+    """Whether a scatter is what `vmap` makes of an update at a shared index."""
+    dropped = dimension_numbers.inserted_window_dims
+    return index.ndim == 1 and not dropped and mode == lax.GatherScatterMode.CLIP
+
+
 def _bind(operation: _Operation, inputs: Sequence[Any]) -> list[Any]:
     primitive, params = operation.eqn.primitive, operation.eqn.params
     if (key := CONTROL_FLOW.get(primitive.name)) is not None:
         inner = params[key]
-        fused = tuple(map(_fused, inner)) if isinstance(inner, tuple) else _fused(inner)
-        params = params | {key: fused}
+        inner = tuple(map(fused, inner)) if isinstance(inner, tuple) else fused(inner)
+        params = params | {key: inner}
+    if primitive.name == "scatter" and _is_one_update(inputs[1], **params):
+        target, index, update = inputs
+        axes = params["dimension_numbers"].scatter_dims_to_operand_dims
+        starts = dict(zip(axes, jnp.unstack(index)))
+        corner = [starts.get(k, index.dtype.type(0)) for k in range(target.ndim)]
+        return [lax.dynamic_update_slice(target, update, corner)]
     results = primitive.bind(*inputs, **params)
     return results if primitive.multiple_results else [results]
 
 
-def _fused(closed: Any) -> Any:
-    return jax.make_jaxpr(lambda *xs: run_fused(closed, xs))(*closed.in_avals)
+def fused(closed: Any) -> Any:
+    """Rewrite a closed jaxpr that has no effects, for XLA's CPU back end."""
+    return jax.make_jaxpr(lambda *xs: _run_fused(closed, xs))(*closed.in_avals)
 
 
 def _repeated_constant(value: _Value) -> Any:
@@ -183,8 +197,7 @@ def _run_loop(
         known.update({x: results[k].reshape(shape) for k, x in places.items()})
 
 
-def run_fused(closed: Any, operands: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr that has no effects, for XLA's CPU back end to compile."""
+def _run_fused(closed: Any, operands: Sequence[Any]) -> list[Any]:
     graph = _Graph()
     outputs = graph.inline(closed, list(map(graph.given, operands)))
     groups, known = _groups(graph.operations), graph.known

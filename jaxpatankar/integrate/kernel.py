@@ -4,6 +4,7 @@
 is known: in small chunks on the CPU, and all at once elsewhere.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from .._backend import (
@@ -21,7 +22,7 @@ from .._backend import (
     call_as_one_kernel,
     without_dead_code,
 )
-from .fusion import run_fused
+from .fusion import fused
 
 T = TypeVar("T")
 Flags = tuple[bool, ...]
@@ -90,7 +91,8 @@ def _fits_one_kernel(jaxpr: Jaxpr, in_loop: bool = False) -> bool:
         if name not in IN_ONE_KERNEL:
             return False
         result: Any = eqn.outvars[0].aval if eqn.outvars else None
-        if in_loop and name in ELEMENTWISE and math.prod(result.shape) > _MOST_ENTRIES:
+        computes = name in ELEMENTWISE or name == "reduce_window"
+        if in_loop and computes and math.prod(result.shape) > _MOST_ENTRIES:
             return False
         inner = jaxprs_in_params(eqn.params)
         if not all(_fits_one_kernel(j, in_loop or name == "while") for j in inner):
@@ -99,12 +101,11 @@ def _fits_one_kernel(jaxpr: Jaxpr, in_loop: bool = False) -> bool:
 
 
 def _tuned(*operands: Array, jaxpr: Jaxpr, batched: Flags) -> list[Array]:
-    closed = jax.make_jaxpr(lambda *xs: _plain(*xs, jaxpr=jaxpr, batched=batched))(
-        *operands
-    )
+    whole = functools.partial(_plain, jaxpr=jaxpr, batched=batched)
+    closed = fused(jax.make_jaxpr(whole)(*operands))
     if _fits_one_kernel(closed.jaxpr):
-        return call_as_one_kernel(lambda *xs: run_fused(closed, xs), *operands)
-    return run_fused(closed, operands)
+        return call_as_one_kernel(jaxpr_as_fun(closed), *operands)
+    return jaxpr_as_fun(closed)(*operands)
 
 
 def _on_cpu(*operands: Array, jaxpr: Jaxpr, batched: Flags) -> list[Array]:
