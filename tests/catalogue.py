@@ -19,6 +19,10 @@ SCHEMES = {
     "MPDeC(2)": jp.MPDeC(2),
     "MPDeC(3,equispaced)": jp.MPDeC(3, "equispaced"),
     "MPDeC(4)": jp.MPDeC(4),
+    "GeCo1": jp.GeCo1(),
+    "GeCo2": jp.GeCo2(),
+    "GeCo3": jp.GeCo3(),
+    "GeCo4": jp.GeCo4(),
     "RosenbrockPatankar": jp.RosenbrockPatankar(),
 }
 

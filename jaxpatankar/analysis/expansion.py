@@ -16,7 +16,7 @@ from .samples import Sample, exact_flows, samples
 from .taylor import TaylorMode
 
 _TOLERANCE = 1e-10
-_SINGLE_PRECISION_TOLERANCE = 3e-6
+_SINGLE_PRECISION_TOLERANCE = 1e-6
 
 
 class Expansion(NamedTuple):
@@ -55,6 +55,12 @@ class Expansion(NamedTuple):
         return math.inf
 
 
+def _was_float32(x: float) -> bool:
+    """Whether `x` fits the 24 bits of a float32, and needs nearly all of them."""
+    mantissa = math.frexp(x)[0]
+    return (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer()
+
+
 class Expander:
     """Expands one scheme to any degree. Use it with float64 turned on."""
 
@@ -78,7 +84,9 @@ class Expander:
             return *([*map(model.packing.unpack, group)] for group in groups), tableau
 
         self._step = TaylorMode(step, samples(self._terms)[0], np.float64(0))
-        rounded = self._step.single_precision
+        rounded = self._step.single_precision or any(
+            isinstance(x, float) and _was_float32(x) for x in jax.tree.leaves(scheme)
+        )
         default = _SINGLE_PRECISION_TOLERANCE if rounded else _TOLERANCE
         self._tolerance = tolerance or default
 

@@ -7,6 +7,7 @@ import jax
 
 from ..schemes.base import Scheme
 from ..trees.enumeration import refuse_too_many
+from ..trees.tree import positive_integer
 from . import conditions
 from .butcher import butcher_form
 from .expansion import Expander
@@ -27,7 +28,7 @@ def order(scheme: Scheme, *, tolerance: float | None = None) -> int:
     Args:
         scheme: Any scheme.
         tolerance: The relative size below which a Taylor coefficient counts as zero.
-            The default is 1e-10, or 3e-6 for a scheme that holds float32 numbers.
+            The default is 1e-10, or 1e-6 for a scheme that holds float32 numbers.
 
     Returns:
         The order, which is 0 for a scheme that is not consistent.
@@ -64,7 +65,7 @@ def check_order(
     Raises:
         ValueError: `p` is out of range, or the step is not smooth in h at 0.
     """
-    refuse_too_many(p, 1)
+    refuse_too_many(positive_integer("p", p), 1)
     if p > _HIGHEST_ORDER:
         raise ValueError(
             f"`p` is {p}, but float64 resolves orders only up to {_HIGHEST_ORDER}."

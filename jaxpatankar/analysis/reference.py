@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, Radau
 
 from ..problems.base import Problem
 from ..systems.base import Plan
 from ..systems.inputs import checked_state
 from ..systems.packing import Packing, as_state
+
+# The explicit method is far quicker, unless the problem is stiff.
+_METHODS = ((DOP853, 5000), (Radau, 100_000))
 
 
 def require_problem(problem: Any) -> Problem:
@@ -50,24 +53,31 @@ class Yardstick:
         model = problem.system.bind(problem.y0, problem.args, Plan(solves=0))
 
         def derivative(t: Any, flat: Any) -> Any:
-            # Radau's stages may dip below zero, where rates such as √y do not exist.
+            # SciPy's stages may dip below zero, where rates such as √y do not exist.
             flat = flat if model.signed else flat * (flat >= 0)
             state = packing.unpack((flat.reshape(packing.size, *packing.grid),))
             change = model.derivative(t, model.packing.pack(state))
             return packing.pack(model.packing.unpack(change))[0].ravel()
 
         start, compiled = self._flat(problem.y0), jax.jit(derivative)
-        result = solve_ivp(
-            lambda t, y: np.asarray(compiled(np.float64(t), y)),
-            problem.t_span,
-            start,
-            method="Radau",
-            rtol=1e-12,
-            atol=1e-16 * (abs(start).max() or 1),
-        )
-        if not result.success:
-            raise ValueError(
-                f"SciPy's Radau found no reference solution: {result.message} Give "
-                "the true final state as `reference`."
+        if not np.isfinite(compiled(np.float64(problem.t_span[0]), start)).all():
+            raise ValueError("The rates of `problem` are not finite at its `y0`.")
+        for method, most_steps in _METHODS:
+            solver = method(
+                lambda t, y: np.asarray(compiled(np.float64(t), y)),
+                problem.t_span[0],
+                start,
+                problem.t_span[1],
+                rtol=1e-13,
+                atol=1e-17 * float(abs(start).max() or 1),
             )
-        return result.y[:, -1]
+            with np.errstate(all="ignore"):
+                for _ in range(most_steps):
+                    if solver.status == "running":
+                        solver.step()
+            if solver.status == "finished":
+                return solver.y
+        raise ValueError(
+            "SciPy found no reference solution: it stopped before the end. Give "
+            "the true final state as `reference`."
+        )

@@ -86,8 +86,8 @@ def convergence(
         scheme: Any scheme.
         problem: The problem, such as `jp.problems.npzd()`.
         steps: The numbers of steps.
-        reference: The true final state. By default it comes from SciPy's Radau at a
-            tolerance of 1e-12, so errors below about 1e-13 mean nothing.
+        reference: The true final state. By default it comes from SciPy at a
+            tolerance of 1e-13, so errors below about 1e-13 mean nothing.
 
     Raises:
         SolveError: A run failed.

@@ -45,7 +45,7 @@ def named_scheme(text: str) -> Scheme:
     package = importlib.import_module("..", __package__)
     if text.lower().endswith(".json"):
         return package.design.load(text)
-    classes = {
+    classes: dict[str, Any] = {
         name.lower(): value
         for name in package.__all__
         if isinstance(value := getattr(package, name), type)

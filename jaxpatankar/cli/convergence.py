@@ -10,7 +10,7 @@ from ..schemes.classic import MPRKord4
 _RUNS = {
     "Linear": (problems.linear, [10 * 2**k for k in range(7)]),
     "NPZD": (problems.npzd, [40 * 2**k for k in range(11)]),
-    "Brusselator": (problems.brusselator, [40 * 2**k for k in range(8)]),
+    "Brusselator": (problems.brusselator, [40 * 2**k for k in range(9)]),
     "SIR": (problems.sir, [160 * 2**k for k in range(8)]),
 }
 
@@ -24,10 +24,10 @@ def register(commands: Any) -> None:
         "steps, print the errors and observed orders, and save the figure.",
     )
     parser.add_argument(
-        "-o",
-        "--output",
+        "--plot",
         default="convergence.png",
-        help="where to save the figure (default: convergence.png)",
+        metavar="FILE",
+        help="default: convergence.png",
     )
     parser.set_defaults(run=run)
 
@@ -50,6 +50,6 @@ def run(options: argparse.Namespace) -> int:
         return 0
     for ax, (title, study) in zip(figure.subplots(2, 2).flat, studies.items()):
         plot.convergence(study, order=4, ax=ax).set_title(title)
-    figure.savefig(options.output, dpi=150)
-    print(f"Saved the figure to {options.output}")
+    figure.savefig(options.plot, dpi=150)
+    print(f"Saved the figure to {options.plot}")
     return 0

@@ -1,5 +1,8 @@
 """What the schemes without a linear solve share."""
 
+# Equinox lets a class variable stand for an abstract field; Pyright does not.
+# pyright: reportIncompatibleVariableOverride=false
+
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -20,7 +23,7 @@ class ExplicitScheme(Scheme):
     linear_solves: ClassVar[int] = 0
 
     @property
-    def embedded_order(self) -> int | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def embedded_order(self) -> int | None:
         """The order of the embedded result."""
         return None if self.embedded is None or self.order is None else self.order - 1
 

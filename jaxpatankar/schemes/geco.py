@@ -1,5 +1,8 @@
 """Geometric conservative (GeCo) schemes: Runge–Kutta with shortened increments."""
 
+# Equinox lets a class variable stand for an abstract field; Pyright does not.
+# pyright: reportIncompatibleVariableOverride=false
+
 import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -194,6 +197,8 @@ class GeCo3(GeCoScheme):
 
     An increment Δ is shortened by φ = (1 + Σ (Δ⁻ / y)^8)^(−1/8), where Δ⁻ is its
     negative part. That is positive at any step size, and keeps all linear invariants.
+    On a stiff problem φ is close to 0: adaptive steps then shrink, but fixed steps
+    barely move the state. `step(...).weights` shows φ.
     """
 
     A: ClassVar[tuple[Row, ...]] = ((), (1 / 2,), (0.0, 3 / 4), (0.0, 1.0, 0.0))

@@ -157,4 +157,4 @@ def test_bad_input(call, message):
 
 def test_trees_import_neither_jax_nor_the_rest_of_the_package():
     for path in Path(trees.__file__).parent.glob("*.py"):
-        assert not re.search(r"(import|from) (jax|numpy|\.\.)", path.read_text())
+        assert not re.search(r"(import|from) (jax|numpy|\.\.)", path.read_text("utf-8"))
