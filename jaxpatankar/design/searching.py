@@ -1,0 +1,243 @@
+"""The search over a family of schemes."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from tqdm import tqdm
+
+from ..analysis import check_order
+from ..schemes.base import Scheme
+from ..schemes.mprk import MPRK
+from .conditions import residuals
+from .families import Family, FreeWeights, TreeFamily, whole_number
+from .optimise import adam, descend, lbfgs, polisher
+from .ranking import Ranking, assess, estimate_margin, is_cheap
+
+_MET = 1e-13  # the largest residual that counts as rounding
+_WORTH_POLISHING = 2e-3
+_RANKING_WEIGHT = 3e-3
+_EVERY_TERM = Ranking()
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchResult:
+    """What a search found. Printing it says so in words.
+
+    Attributes:
+        ok: Whether `scheme` meets the conditions, and passes `check_order` on systems
+            that the search never saw.
+        scheme: The best scheme. After a failure it is the one that came nearest.
+        residual: Its largest order-condition residual.
+        order: The order that was asked for.
+        candidates: Every scheme that met the conditions, best first. Only `scheme`
+            has been through `check_order`.
+        losses: The least loss so far at each step, one column for each start. It
+            jumps where L-BFGS takes over and the ranking terms join it.
+    """
+
+    ok: bool
+    scheme: Scheme
+    residual: float
+    order: int
+    candidates: tuple[Scheme, ...] = dataclasses.field(repr=False)
+    losses: np.ndarray = dataclasses.field(repr=False)
+
+    @property
+    def history(self) -> np.ndarray:
+        """The least loss among the starts, at each step."""
+        return np.fmin.reduce(self.losses, axis=1)
+
+    def __str__(self) -> str:
+        goal = f"order {self.order} in {self.scheme.linear_solves} solves"
+        starts = self.losses.shape[1]
+        if self.ok:
+            return (
+                f"Found {goal}, with a residual of {self.residual:.1e}. "
+                f"{len(self.candidates)} of {starts} starts met the conditions."
+            )
+        if self.candidates:
+            return (
+                f"Failed to find {goal}: the residual fell to {self.residual:.1e}, but "
+                "`check_order` disagrees on other systems. Print its report to see why."
+            )
+        return (
+            f"Failed to find {goal}: the best residual of {starts} starts is "
+            f"{self.residual:.1e}. That is no proof that none exists. Try more starts, "
+            "more solves or a wider family."
+        )
+
+
+def search(
+    order: int,
+    solves: int | None = None,
+    *,
+    key: Array | None = None,
+    family: Family | None = None,
+    ranking: Ranking | None = _EVERY_TERM,
+    starts: int = 32,
+    steps: int = 2000,
+    progress: bool = True,
+) -> SearchResult:
+    """Search for a scheme of some order, from many random starts at once.
+
+    Adam descends the squared order-condition residuals for half of the steps. L-BFGS
+    goes on, and a least-squares polish takes the last digits. The ranking terms sort
+    the schemes that meet the conditions; in a built-in family with non-negative
+    weights they also steer L-BFGS. All of it runs in float64, whatever JAX's setting.
+
+    Args:
+        order: The order to reach.
+        solves: The number of linear solves; short for `family=FreeWeights(solves)`.
+        key: A JAX random key. The same key gives the same result on one machine.
+        family: The schemes to search.
+        ranking: What makes one scheme of this order better than another, or `None`
+            to take any that meets the conditions.
+        starts: The number of random starts.
+        steps: The number of optimiser steps from each start.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The result. A failure does not raise: look at its `ok`.
+
+    Raises:
+        ValueError: If a count is not positive, or `solves` and `family` are both
+            given or both missing.
+    """
+    order = whole_number(order, "order", 1)
+    starts, steps = whole_number(starts, "starts", 1), whole_number(steps, "steps", 2)
+    if ranking is not None and not isinstance(ranking, Ranking):
+        raise ValueError(
+            f"`ranking` must be a `jp.design.Ranking` or None, but got {ranking!r}."
+        )
+    if key is not None and not isinstance(key, Array):
+        raise ValueError(
+            f"`key` must be a JAX key, but got {key!r}. Use `jax.random.key(seed)`."
+        )
+    with jax.enable_x64(True):
+        problem = _Problem(_chosen(solves, family), order, ranking)
+        keys = jax.random.split(jax.random.key(0) if key is None else key, starts)
+        points, losses = _optimise(problem, keys, steps, progress)
+        return _select(problem, points, losses)
+
+
+def _chosen(solves: int | None, family: Any) -> Family:
+    if (solves is None) == (family is None):
+        raise ValueError(
+            "Give either `solves`, to search all schemes of that many linear solves, "
+            "or a `family`, which fixes their number itself."
+        )
+    if solves is not None:
+        return FreeWeights(solves)
+    if not isinstance(family, Family):
+        raise ValueError(
+            f"`family` must be an instance of `jp.design.Family`, but got {family!r}. "
+            "Subclass it, and give it a method `scheme`."
+        )
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(family))):
+        raise ValueError(
+            "`family` has no parameters. Python numbers and integer arrays stay "
+            "fixed: make each parameter a floating-point array, as `jnp.array(1.0)`."
+        )
+    return family
+
+
+class _Problem:
+    """A family as functions of one flat vector of its parameters."""
+
+    def __init__(self, family: Family, order: int, ranking: Ranking | None) -> None:
+        self.order, self.ranking = order, ranking
+        parameters, self._rest = eqx.partition(family, eqx.is_inexact_array)
+        wide = jax.tree.map(lambda x: jnp.asarray(x, float), parameters)
+        self._given, self._unflatten = ravel_pytree(wide)
+
+    def member(self, x: Any) -> Family:
+        return eqx.combine(self._unflatten(jnp.asarray(x)), self._rest)
+
+    def flatten(self, member: Family) -> Array:
+        return ravel_pytree(eqx.filter(member, eqx.is_inexact_array))[0]
+
+    def start(self, key: Array) -> Array:
+        return self.flatten(self.member(self._given).randomised(key))
+
+    def residuals(self, x: Array) -> Array:
+        return jnp.concatenate(residuals(self.member(x), self.order))
+
+    def misfit(self, x: Array) -> Array:
+        return jnp.square(self.residuals(x)).sum()
+
+    def score(self, x: Array) -> Array:
+        assert self.ranking is not None
+        return jnp.square(assess(self.member(x), self.order, self.ranking)[1]).sum()
+
+    def loss(self, x: Array) -> Array:
+        if self.ranking is None or not is_cheap(member := self.member(x)):
+            return self.misfit(x)
+        errors, penalties = assess(member, self.order, self.ranking)
+        return errors @ errors + _RANKING_WEIGHT**2 * (penalties @ penalties)
+
+
+def _optimise(
+    problem: _Problem, keys: Array, steps: int, progress: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    points = jax.jit(jax.vmap(problem.start))(keys)
+    first, second = steps // 2, steps - steps // 2
+    history: list[np.ndarray] = []
+    with tqdm(total=steps, desc=f"order {problem.order}", disable=not progress) as bar:
+
+        def report(losses: np.ndarray) -> None:
+            history.append(losses)
+            bar.set_postfix_str(f"loss {np.fmin.reduce(losses[-1]):.1e}", refresh=False)
+            bar.update(len(losses))
+
+        points = descend(adam(problem.misfit, first), points, first, report)
+        points = descend(lbfgs(problem.loss, points.shape[1]), points, second, report)
+    return np.asarray(points), np.concatenate(history)
+
+
+def _select(problem: _Problem, points: np.ndarray, losses: np.ndarray) -> SearchResult:
+    polish = polisher(problem.residuals, evaluations=150)
+
+    def finish(x: np.ndarray) -> tuple[np.ndarray, float]:
+        best = x, residual = polish(x)
+        member = problem.member(x)
+        if isinstance(member, TreeFamily) and residual < _WORTH_POLISHING**2:
+            sparse = polish(problem.flatten(member.pruned()))
+            return sparse if sparse[1] < max(residual, _MET) else best
+        return best
+
+    finished = sorted(map(finish, points), key=lambda pair: pair[1])
+    met = [pair for pair in finished if pair[1] < _MET]
+    if len(met) > 1 and problem.ranking is not None:
+        score = jax.jit(problem.score)
+        met.sort(key=lambda pair: np.nan_to_num(score(pair[0]), nan=np.inf))
+    order = problem.order
+    schemes = [_concrete(problem.member(x), order) for x, _ in met]
+    for k, scheme in enumerate(schemes):
+        if check_order(scheme, order).ok:
+            return SearchResult(True, scheme, met[k][1], order, (*schemes[k:],), losses)
+    x, residual = finished[0]
+    nearest = _concrete(problem.member(x), None)
+    return SearchResult(False, nearest, residual, order, (*schemes,), losses)
+
+
+def _concrete(member: Family, order: int | None) -> Scheme:
+    """The member's scheme with Python floats, claiming the order that it has earned."""
+    scheme = jax.tree.map(
+        lambda x: float(x) if eqx.is_inexact_array(x) and x.ndim == 0 else x,
+        member.scheme(),
+    )
+    if type(scheme) is not MPRK:
+        return scheme
+    embedded = scheme.embedded
+    if isinstance(member, TreeFamily) and member.embedded and order is not None:
+        sees_errors = estimate_margin(member.coefficients().weights, order) > 0.1
+        embedded = len(scheme.b) - 1 if sees_errors else None
+    if order is None or order < 2:
+        embedded = None
+    return MPRK(scheme.A, scheme.b, scheme.denominators, embedded=embedded, order=order)
