@@ -32,8 +32,8 @@ class SparsePDS(System):
         dst: For each flow, the index of the component that it enters. A pair may be
             listed several times, and its flows then add up.
         rates: `rates(t, y, args)` returns one non-negative flow for each pair.
-        source: `source(t, y, args)` returns the rates from the outside, shaped like `y`.
-        sink: `sink(t, y, args)` returns the rates to the outside, shaped like `y`.
+        source: `source(t, y, args)` returns the rates from outside, shaped like `y`.
+        sink: `sink(t, y, args)` returns the rates to the outside, likewise.
 
     Example:
         ```python

@@ -18,8 +18,9 @@ from ..program import Program
 from .mechanism import Reaction
 from .pools import Pools
 
-_MOST_UNROLLED_REACTIONS = 100
-MOST_DENSE_SPECIES = 2000
+# Written-out code runs fastest, but each reaction takes most of a second to compile.
+_MOST_UNROLLED_REACTIONS = 32
+_MOST_DENSE_SPECIES = 2000
 _MOST_REPEATED_FACTORS = 4
 
 
@@ -65,7 +66,7 @@ def mass_action_model(
     def together(t: Array, y: Vector) -> Channels:
         return {0: _all_rates(_stacked(ks, packing), factors, y[0])}
 
-    if packing.size <= MOST_DENSE_SPECIES or packing.grid:
+    if packing.size <= _MOST_DENSE_SPECIES or packing.grid:
         program = Program.trace(together, stacked.abstract())
         return listed_model(program, stacked, channels, plan, weights)
     return _banded_model(together, stacked, channels, weights, plan)

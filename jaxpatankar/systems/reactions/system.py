@@ -74,7 +74,7 @@ class Reactions(System):
         if not isinstance(text, str):
             raise TypeError(
                 f"`text` must be a string, but got a {type(text).__name__}. Join a "
-                "list of lines with newlines, or read a file with `Reactions.from_file`."
+                "list of lines with newlines, or use `Reactions.from_file`."
             )
         mechanism = parse(text)
         chosen = {} if conserve is None else _chosen_sum(conserve, mechanism)
