@@ -9,6 +9,7 @@ from .integrate.batch import solve_batch
 from .integrate.single import solve
 from .integrate.solution import Solution, SolveError
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
+from .schemes.discovered import MPRK4
 from .schemes.geco import GeCo, GeCo1, GeCo2, GeCo3, GeCo4
 from .schemes.mpdec import MPDeC
 from .schemes.mprk import MPRK
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "MPE",
     "MPRK",
+    "MPRK4",
     "MPRK22",
     "MPRK43I",
     "MPRK43II",

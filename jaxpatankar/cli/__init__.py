@@ -8,9 +8,9 @@ import jax
 
 from .. import __version__
 from ..integrate.solution import SolveError
-from . import check, conditions, convergence, ensemble, run
+from . import check, conditions, convergence, design, ensemble, run
 
-_COMMANDS = (ensemble, run, convergence, conditions, check)
+_COMMANDS = (ensemble, run, convergence, conditions, check, design)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

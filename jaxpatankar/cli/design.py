@@ -1,0 +1,68 @@
+"""`jaxpatankar design`: search for a scheme."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ..schemes.mprk import MPRK
+
+
+def register(commands: Any) -> None:
+    """Add the command to the parser."""
+    parser = commands.add_parser(
+        "design",
+        help="search for a new scheme",
+        description="Search for a positive, conservative scheme with optax, and print "
+        "it as Python. The exit status is 1 if none is found.",
+    )
+    add = parser.add_argument
+    add("--order", type=int, required=True, help="the order to reach")
+    add("--solves", type=int, required=True, help="linear solves in a step")
+    add("--terms", type=int, default=1, help="products of powers in a denominator")
+    add("--starts", type=int, default=32, help="random starts (default: 32)")
+    add("--steps", type=int, default=2000, help="optimiser steps (default: 2000)")
+    add("--seed", type=int, default=0, help="the seed of the starts (default: 0)")
+    add("--unranked", action="store_true", help="take any scheme of that order")
+    add("--out", type=Path, help="a .json file to save the scheme in")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Search, and print what came of it."""
+    from .. import analysis, design
+
+    out = options.out
+    if out is not None and (out.is_dir() or not out.parent.is_dir()):
+        raise ValueError(
+            f"`--out` is {out}, but must name a file in a folder that exists."
+        )
+    found = design.search(
+        options.order,
+        family=design.FreeWeights(options.solves, terms=options.terms),
+        key=jax.random.key(options.seed),
+        ranking=None if options.unranked else design.Ranking(),
+        starts=options.starts,
+        steps=options.steps,
+    )
+    print(found)
+    if not found.ok:
+        return 1
+    assert isinstance(found.scheme, MPRK)
+    limit = analysis.stability_function(found.scheme, -float("inf"))
+    print(f"R(-inf) = {limit:.3f}\n\n{_as_python(found.scheme)}")
+    if out is not None:
+        design.save(found.scheme, out)
+        print(f"\nSaved to {out}. Read it with `jp.design.load`.")
+    return 0
+
+
+def _as_python(scheme: MPRK) -> str:
+    rows = "".join(f"        {list(row)},\n" for row in scheme.A)
+    pwds = "".join(f"        {pwd},\n" for pwd in scheme.denominators)
+    return (
+        f"jp.MPRK(\n    A=[\n{rows}    ],\n    b={list(scheme.b)},\n"
+        f"    denominators=[\n{pwds}    ],\n"
+        f"    embedded={scheme.embedded},\n    order={scheme.order},\n)"
+    )
