@@ -58,9 +58,11 @@ def run(options: argparse.Namespace) -> int:
             raise ValueError(f"{path} is the reaction file. Write to another one.")
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UnicodeWarning)
-        system = Reactions.from_file(options.file, encoding=options.encoding)
-    for doubt in doubts:
-        _note(f"{options.file}: {doubt.message}")
+        try:
+            system = Reactions.from_file(options.file, encoding=options.encoding)
+        finally:
+            for doubt in doubts:
+                _note(f"{options.file}: {doubt.message}")
     y0, args = _with_settings(system, options.set)
     solution = solve(
         system,

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from ..linear.banded import pair_network
@@ -117,7 +117,7 @@ class SparsePDS(System):
 
 
 def _indices(value: Any, name: str) -> bytes:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         raise ValueError(
             f"`{name}` is traced, but the pattern of flows must be fixed. Build it "
             "with NumPy, or outside `jit`."

@@ -95,13 +95,23 @@ def _from_code_page(data: bytes) -> str:
             lines.append(line.decode("cp1252", "replace"))
             guessed.add(number)
     text = "\n".join(lines)
-    for number, content in statements(text):
-        if number in guessed and not content.isascii():
-            warnings.warn(
-                f"line {number} is not UTF-8, and was read as Windows-1252: "
-                f"{content[:80]!r}. Is that wrong? {_NAME_THE_ENCODING}",
-                UnicodeWarning,
-                stacklevel=4,
+    doubtful = [
+        (number, content)
+        for number, content in statements(text)
+        if number in guessed and not content.isascii()
+    ]
+    for number, content in doubtful:
+        if not all(c.isascii() or c.isalnum() or c in "–—×°·’" for c in content):
+            raise ValueError(
+                f"line {number}: the bytes are neither UTF-8 nor Windows-1252. "
+                f"{_NAME_THE_ENCODING}"
             )
-            break
+    if doubtful:
+        number, content = doubtful[0]
+        warnings.warn(
+            f"line {number} is not UTF-8, and was read as Windows-1252: "
+            f"{content[:80]!r}. Is that wrong? {_NAME_THE_ENCODING}",
+            UnicodeWarning,
+            stacklevel=4,
+        )
     return text

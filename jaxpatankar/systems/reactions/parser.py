@@ -42,6 +42,8 @@ def parse(text: str) -> Mechanism:
         with _blame(number, content):
             if len(content) > MAX_LINE:
                 raise Unreadable(f"it is over the limit of {MAX_LINE:,} characters.")
+            if not content.isprintable():
+                raise Unreadable("it holds a control character. Save it as plain text.")
             content = normalised(content).removesuffix(";").rstrip()
             if _ARROW.search(terms.masked(content)):
                 reader.reaction(number, content)

@@ -55,10 +55,6 @@ def rate_constant(text: str) -> float | str:
 
 def name(text: str) -> str:
     """Read the name of a species, bare or in double quotes."""
-    if not text.isprintable():
-        raise Unreadable(
-            f"{text!r} holds a control character. Is this a plain text file?"
-        )
     if quoted := re.fullmatch(r'"([^"]*[^" ][^"]*)"', text):
         return quoted[1].strip()
     if " " in text:

@@ -182,6 +182,9 @@ def test_a_code_page_in_a_name_is_never_guessed_silently(tmp_path):
         decoding.read_text(path, "utf-8")
     with pytest.raises(ValueError, match="`encoding` is 'ansii'"):
         decoding.read_text(path, "ansii")
+    path.write_bytes("\nA → B : 2".encode("gbk"))
+    with pytest.raises(ValueError, match="line 2: the bytes are neither UTF-8 nor"):
+        decoding.read_text(path)
 
 
 @pytest.mark.filterwarnings("ignore::UnicodeWarning")

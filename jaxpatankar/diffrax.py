@@ -1,0 +1,172 @@
+"""A term and a solver that run this package's schemes in `diffrax.diffeqsolve`."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linear.network import at_least, with_value
+from .schemes.base import Scheme, attempt, is_valid
+from .schemes.step import require_scheme
+from .systems.base import Plan, System
+from .systems.inputs import checked_state
+
+try:
+    import diffrax
+except ModuleNotFoundError as error:
+    raise ImportError(
+        "`jaxpatankar.diffrax` needs Diffrax. Install it with "
+        "`pip install 'jaxpatankar[diffrax]'`."
+    ) from error
+
+__all__ = ["PatankarSolver", "PatankarTerm"]
+
+
+class PatankarTerm(diffrax.AbstractTerm):
+    """A system as a Diffrax term. Diffrax's own solvers see it as dy/dt.
+
+    Args:
+        system: A `Flows`, `PDS`, `Reactions` or `SparsePDS`.
+    """
+
+    system: System
+
+    def __check_init__(self) -> None:
+        checked_state(self.system, None, "y0")
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        model = self.system.bind(y, args, Plan())
+        packing = model.packing
+        t = jnp.asarray(t, packing.dtype)
+        return packing.unpack(model.derivative(t, packing.pack(y)))
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return jax.tree.map(lambda slope: control * slope, vf)
+
+
+class _Start(eqx.Module):
+    """All that a step starts from, as a pytree of arrays, which Diffrax can store."""
+
+    arrays: list[Array]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    tree: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, scheme: Scheme, system: System, y: Any, args: Any) -> "_Start":
+        leaves, tree = jax.tree.flatten((scheme, system, y, args))
+        arrays = [jnp.asarray(x) for x in leaves if eqx.is_array(x)]
+        return cls(arrays, tuple(None if eqx.is_array(x) else x for x in leaves), tree)
+
+    def step(self, t0: Any, t1: Any) -> tuple[Any, Any, Array]:
+        """The state at `t1`, its error estimate, and whether the step was sound."""
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if x is None else x for x in self.others]
+        scheme, system, y, args = jax.tree.unflatten(self.tree, leaves)
+        model = system.bind(y, args, Plan("auto", scheme.linear_solves))
+        packing = model.packing
+        t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
+        # Diffrax ends a step one float before a jump, which t0 + h must not pass.
+        h = lax.stop_gradient(t1 - t0)
+        h = at_least(jnp.where(t0 + h > t1, jnp.nextafter(h, 0), h), 0)
+        start = packing.pack(y)
+        trial = attempt(scheme, model, t0, start, with_value(t1 - t0, h))
+        sound = ~trial.negative & is_valid(model, start) & is_valid(model, trial.y)
+        error = None if trial.error is None else packing.unpack(trial.error)
+        return packing.unpack(trial.y), error, sound
+
+
+class _ShorterStep(diffrax.AbstractLocalInterpolation):
+    """Output within a step, by a shorter step: it has the same order and guarantees."""
+
+    t0: Any
+    t1: Any
+    start: _Start
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        return self.start.step(self.t0, t0)[0]
+
+
+class PatankarSolver(diffrax.AbstractAdaptiveSolver):
+    """A scheme as a Diffrax solver, for a `PatankarTerm` and forwards in time only.
+
+    Values between steps, for `SaveAt` and events, come from a shorter step, so they are
+    as accurate, non-negative and conservative as the steps. A negative rate or `y0`
+    ends the solve with `diffrax.RESULTS.nonfinite`, as a NaN does.
+
+    Args:
+        scheme: Any scheme, such as `RosenbrockPatankar()` or `MPRK43I()`.
+
+    Example:
+        ```python
+        from jaxpatankar.diffrax import PatankarSolver, PatankarTerm
+
+        solver = PatankarSolver(jp.MPRK43I())
+        diffrax.diffeqsolve(PatankarTerm(system), solver, 0.0, 10.0, 0.1, y0, args)
+        ```
+    """
+
+    scheme: Scheme
+    term_structure: ClassVar[Any] = PatankarTerm
+    interpolation_cls: ClassVar[Any] = _ShorterStep
+
+    def __check_init__(self) -> None:
+        require_scheme(self.scheme)
+
+    def order(self, terms: Any) -> int | None:
+        return self.scheme.order
+
+    def error_order(self, terms: Any) -> int | None:
+        embedded = self.scheme.embedded_order
+        return self.scheme.order if embedded is None else embedded + 1
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+        """The size of the first step, against which later ones count as tiny."""
+        size = lax.stop_gradient(jnp.asarray(terms.contr(t0, t1)))
+        return eqx.error_if(
+            size,
+            size < 0,
+            "A `PatankarSolver` cannot run backwards: positivity holds forwards in "
+            "time only. Give `t1 > t0`.",
+        )
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        args: Any,
+        solver_state: Array,
+        made_jump: Any,
+    ) -> tuple[Any, Any, dict[str, Any], Array, diffrax.RESULTS]:
+        start = _Start.of(self.scheme, _system(terms), y0, args)
+        y1, error, sound = start.step(t0, t1)
+        sound &= solver_state >= 0  # Or XLA drops the check in `init` as unused.
+        # An unsound step is retried, until it is so short that retrying cannot help.
+        finest = 16 * jnp.finfo(solver_state.dtype).eps
+        retry = t1 - t0 > finest * jnp.maximum(jnp.abs(t0), solver_state)
+        verdict = jnp.where(retry, jnp.inf, 0)
+        error = jax.tree.map(lambda x: jnp.where(sound, x, verdict), error)
+        y1 = jax.tree.map(lambda new, old: jnp.where(sound, new, old), y1, y0)
+        results: Any = diffrax.RESULTS
+        result = results.where(sound, results.successful, results.nonfinite)
+        return y1, error, {"start": start}, solver_state, result
+
+
+def _system(terms: Any) -> System:
+    """Find the term inside whatever Diffrax has wrapped it in."""
+
+    def is_term(node: Any) -> bool:
+        return isinstance(node, PatankarTerm)
+
+    return next(filter(is_term, jax.tree.leaves(terms, is_leaf=is_term))).system

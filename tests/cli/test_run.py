@@ -1,0 +1,67 @@
+import csv
+import io
+
+import numpy as np
+import pytest
+
+from jaxpatankar.cli import main
+
+TEXT = '=SUM(A1) → "α, free;=1" : k\r\nk = 5D-1\r\n=SUM(A1)(0) = 2\r\n'
+
+
+@pytest.fixture
+def model(tmp_path):
+    path = tmp_path / "model.txt"
+    path.write_bytes(TEXT.encode("utf-16"))
+    return str(path)
+
+
+def table(text):
+    header, *rows = csv.reader(io.StringIO(text))
+    return header, np.array(rows, float).T
+
+
+def test_the_table_holds_the_solution_under_names_that_stay_text(model, capsys):
+    assert main(["run", model, "--until", "60"]) == 0
+    header, (t, a, b) = table(capsys.readouterr().out)
+    assert header == ["t", "'=SUM(A1)", "α, free;'=1"]
+    assert (len(t), t[3], t[-1]) == (101, 1.8, 60)
+    np.testing.assert_allclose(a, 2 * np.exp(-t / 2), rtol=1e-3, atol=1e-10)
+    np.testing.assert_allclose(a + b, 2, rtol=1e-14)
+
+
+def test_settings_files_and_plots(model, tmp_path):
+    output, plot = tmp_path / "out.csv", tmp_path / "out.png"
+    options = ["--set", "k=3", "--set", "=SUM(A1)=4", "--log-time", "--plot", str(plot)]
+    assert main(["run", model, "--until", "1", "-o", str(output), *options]) == 0
+    _, (t, a, _) = table(output.read_text("utf-8"))
+    assert t[[0, 1, -1]] == pytest.approx([0, 1e-10, 1], rel=1e-12, abs=0)
+    np.testing.assert_allclose(a, 4 * np.exp(-3 * t), rtol=1e-4)
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--until", "-1"], "--until must be"),
+        (["--points", "1"], "--points must be"),
+        (["--set", "k"], "NAME=VALUE"),
+        (["--set", "k=0,5"], "decimals with a point"),
+        (["--set", "K=1"], "Did you mean 'k'?"),
+        (["--max-steps", "3"], "failed after t = "),
+    ],
+)
+def test_a_fault_is_one_message_and_no_table(model, capsys, options, cause):
+    assert main(["run", model, "--until", "60", *options]) == 1
+    output, message = capsys.readouterr()
+    assert not output
+    assert cause in message
+
+
+def test_a_faulty_file_is_named_and_never_overwritten(model, capsys):
+    assert main(["run", model, "--until", "1", "-o", model]) == 1
+    assert "is the reaction file" in capsys.readouterr().err
+    with open(model, "w") as file:
+        file.write("\nA -> B")
+    assert main(["run", model, "--until", "1"]) == 1
+    assert f"{model}: line 2" in capsys.readouterr().err
