@@ -84,7 +84,14 @@ def _record(scheme: Any) -> dict[str, Any]:
         }
         for k, stage in enumerate(scheme.stages)
     ]
-    embedded = scheme.estimate if isinstance(scheme.estimate, int) else None
+    embedded = scheme.estimate
+    if isinstance(embedded, Mapping):
+        embedded = _denominator(_terms(embedded, len(solves) - 1))
+    if not isinstance(embedded, int | None):
+        raise ValueError(
+            "The error estimate of `scheme` is not one of its stages, so a file would "
+            "lose it. For a built-in scheme, keep its name."
+        )
     return {"order": scheme.order, "embedded": embedded, "solves": solves}
 
 

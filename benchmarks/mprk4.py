@@ -1,0 +1,98 @@
+"""MPRK4 against MPRKord4 with fixed steps: errors, and time at equal final error.
+
+Run `python benchmarks/mprk4.py`. Times are CPU times, the least of several runs that
+alternate between the schemes, for one trajectory and for each member of a batch.
+Given the file of a saved scheme, it races that against MPDeC of the same order.
+"""
+
+import functools
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpatankar as jp
+
+COUNTS = np.arange(10, 401)
+TIMED_COUNTS = (20, 50, 100, 200, 400)
+BATCH = 256
+REPEATS = 9
+
+
+def final_errors(problem: Any, scheme: Any, truth: jax.Array) -> np.ndarray:
+    """The largest error at the end, for each of `COUNTS`."""
+
+    def final(scheme: Any, steps: Any) -> jax.Array:
+        dt = problem.t_span[1] / steps
+        sol = jp.solve(problem.system, problem.y0, problem.t_span, scheme=scheme, dt=dt)
+        return sol.ys[-1]
+
+    ends = jax.jit(lambda counts: jax.lax.map(lambda n: final(scheme, n), counts))
+    return np.abs(ends(COUNTS) - truth).max(axis=1)
+
+
+def runner(problem: Any, scheme: Any, batched: bool) -> Callable[[int], Any]:
+    """A function that solves `BATCH` times over, in some number of steps."""
+    y0s = jnp.tile(jnp.asarray(problem.y0, float), (BATCH, 1))
+
+    def run(solve: Any, y0: jax.Array, steps: Any) -> jax.Array:
+        dt = problem.t_span[1] / steps
+        return solve(problem.system, y0, problem.t_span, scheme=scheme, dt=dt).ys
+
+    if batched:
+        return functools.partial(run, jp.solve_batch, y0s)
+    # One after another inside one call, so that Python's overhead is not timed.
+    each = jax.jit(lambda y0s, n: jax.lax.map(lambda y: run(jp.solve, y, n), y0s))
+    return functools.partial(each, y0s)
+
+
+def seconds(*calls: Callable[[], Any]) -> np.ndarray:
+    """The least CPU time of each call."""
+    times = np.empty((REPEATS, len(calls)))
+    for repeat, k in np.ndindex(times.shape):
+        start = time.process_time()
+        jax.block_until_ready(calls[k]())
+        times[repeat, k] = time.process_time() - start
+    return times.min(axis=0)
+
+
+def compare(name: str, problem: Any, new: Any, old: Any) -> None:
+    """Print the comparison on one problem."""
+    truth = jp.solve(problem.system, problem.y0, problem.t_span, rtol=1e-12).ys[-1]
+    ours, theirs = (final_errors(problem, scheme, truth) for scheme in (new, old))
+    ratio = ours / theirs
+    print(
+        f"\n{name}: over 10 to 400 steps, the error is {ratio.min():.2f} to "
+        f"{ratio.max():.2f} times the rival's (median {np.median(ratio):.2f})"
+    )
+    # A lucky dip in the error must not count: take the worst from each count on.
+    envelope = np.maximum.accumulate(ours[::-1])[::-1]
+    runners = [[runner(problem, s, b) for s in (new, old)] for b in (False, True)]
+    print("    error   rival's steps    own steps  time ratio: single  batch")
+    for steps in TIMED_COUNTS:
+        error = theirs[steps - COUNTS[0]]
+        if envelope[-1] > error:
+            print(f"{error:9.1e}  {steps:14}     over 400")
+            continue
+        needed = int(COUNTS[envelope <= error][0])
+        single, batch = (
+            np.divide(
+                *seconds(functools.partial(a, needed), functools.partial(b, steps))
+            )
+            for a, b in runners
+        )
+        print(f"{error:9.1e}  {steps:14}  {needed:11}  {single:18.2f}  {batch:5.2f}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    pair = jp.MPRK4(), jp.MPRKord4()
+    if sys.argv[1:]:
+        saved = jp.design.load(sys.argv[1])
+        pair = saved, jp.MPDeC(saved.order)
+    compare("NPZD", jp.problems.npzd(), *pair)
+    compare("Brusselator", jp.problems.brusselator(), *pair)
