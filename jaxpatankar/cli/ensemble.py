@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import problems
+from .. import plot, problems
 from ..integrate.batch import solve_batch
 from ..integrate.solution import Solution
 from ..schemes.classic import MPRK43I
@@ -74,4 +74,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _draw(solution: Solution, names: tuple[str, ...], path: str) -> None:
-    raise ImportError
+    figure = plot.new_figure()
+    ax = plot.solution(solution, names, ax=figure.add_subplot())
+    ax.set_title(f"{len(solution.ok)} NPZD members: median, middle 90% and range")
+    figure.savefig(path, dpi=150)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import most_in_any_member
+from .._kernel import in_kernel
 from ..linear.network import Vector
-from .kernel import in_kernel
+from .control import Move
 from .loop import (
     Course,
     Outcome,
     Progress,
-    Record,
     advance,
     begin,
     choose,
@@ -29,9 +29,9 @@ from .loop import (
     under_way,
 )
 
-_CHECKPOINTS = 48
+_CHECKPOINTS = 40
 # A segment has up to this many steps, and fewer if they would hold more numbers.
-_SEGMENT_STEPS, _SEGMENT_NUMBERS = 192, 2**21
+_SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21
 
 
 class _Position(NamedTuple):
@@ -42,7 +42,10 @@ class _Position(NamedTuple):
 class _Entry(NamedTuple):
     stop: Array
     departs: Array
-    record: Record
+    y: Vector
+    """The state before the round."""
+    move: Move
+    taken: Array
 
 
 class _Cotangents(NamedTuple):
@@ -106,39 +109,48 @@ def write_row(table: Any, index: Array, row: Any) -> Any:
     return jax.tree.map(write, table, row)
 
 
+def _round(course: Course, position: _Position) -> tuple[_Position, _Entry]:
+    stop = read_row(course.stops, position.stop)
+    progress, move, taken = advance(course, stop, position.progress)
+    departs = ~under_way(progress)
+    progress = choose(departs, depart(course, stop, progress), progress)
+    entry = _Entry(position.stop, departs, position.progress.y, move, taken)
+    return _Position(position.stop + departs, progress), entry
+
+
 def _replay(
-    course: Course, start: _Position, length: int, limit: Array
+    course: Course, start: _Position, entries: _Entry, limit: Array
 ) -> tuple[_Position, _Entry, Array]:
     """Run up to `limit` rounds. Returns the end, their entries, and how many ran."""
 
-    def round_(position: _Position) -> tuple[_Position, _Entry]:
-        stop = read_row(course.stops, position.stop)
-        progress, record = advance(course, stop, position.progress)
-        departs = ~under_way(progress)
-        progress = choose(departs, depart(course, stop, progress), progress)
-        entry = _Entry(position.stop, departs, record)
-        return _Position(position.stop + departs, progress), entry
+    def goes_on(state: Any) -> Array:
+        position, _, count = state
+        return (count < limit) & (position.stop < len(course.stops.end))
 
-    def skip(position: _Position) -> tuple[_Position, _Entry]:
-        shapes = jax.eval_shape(round_, position)[1]
-        return position, jax.tree.map(jnp.zeros_like, shapes)
+    def record(state: Any) -> Any:
+        position, entries, count = state
+        position, entry = _round(course, position)
+        return position, write_row(entries, count, entry), count + 1
 
-    def slot(carry: tuple[_Position, Array], _: None) -> Any:
-        position, count = carry
-        runs = (count < limit) & (position.stop < len(course.stops.end))
-        position, entry = lax.cond(runs, round_, skip, position)
-        return (position, count + runs), entry
+    return lax.while_loop(goes_on, record, (start, entries, jnp.int32(0)))
 
-    # Unlike a buffer in a while loop, a scan's output keeps members side by side.
-    (end, count), entries = lax.scan(slot, (start, jnp.int32(0)), length=length)
-    return end, entries, count
+
+def _table(rows: int, like: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), like)
 
 
 def _pull_back(
-    course: Course, wanted: Any, rows: Vector, entry: _Entry, sums: _Cotangents
+    course: Course,
+    wanted: Any,
+    rows: Vector,
+    entry: _Entry,
+    end: Vector,
+    sums: _Cotangents,
 ) -> _Cotangents:
-    """Carry the cotangents back through one round."""
-    record, stop = entry.record, read_row(course.stops, entry.stop)
+    """Carry the cotangents back through one round, which ended in the state `end`."""
+    stop = read_row(course.stops, entry.stop)
+    if stop.dose is not None:
+        end = choose(entry.departs, jax.tree.map(jnp.subtract, end, stop.dose), end)
     y_bar = jax.tree.map(jnp.add, sums.y, read_row(rows, entry.stop))
     y_bar = choose(entry.departs, y_bar, sums.y)
     varied, fixed = eqx.partition(
@@ -147,12 +159,12 @@ def _pull_back(
 
     def step(y: Vector, varied: Any) -> Vector:
         scheme, model, stop = eqx.combine(varied, fixed)
-        model, t, h = placed(model, stop, record.move)
-        return scheme.nearby(model, t, y, h, lax.stop_gradient(record.end)).y
+        model, t, h = placed(model, stop, entry.move)
+        return scheme.nearby(model, t, y, h, lax.stop_gradient(end)).y
 
-    y_before, terms = jax.vjp(step, record.y, varied)[1](y_bar)
+    y_before, terms = jax.vjp(step, entry.y, varied)[1](y_bar)
     # Selecting, and not scaling by zero, keeps a failed step's NaN out of the sums.
-    terms = jax.tree.map(lambda x: jnp.where(record.taken, x, 0), terms)
+    terms = jax.tree.map(lambda x: jnp.where(entry.taken, x, 0), terms)
     scheme, model, row = jax.tree.map(
         jnp.add, (sums.scheme, sums.model, read_row(sums.stops, entry.stop)), terms
     )
@@ -164,7 +176,7 @@ def _pull_back(
             )
         )
     stops = write_row(sums.stops, entry.stop, row)
-    return _Cotangents(choose(record.taken, y_before, y_bar), scheme, model, stops)
+    return _Cotangents(choose(entry.taken, y_before, y_bar), scheme, model, stops)
 
 
 def _sweep(wanted: Any, course: Course, rows: Vector, rounds: Array) -> _Cotangents:
@@ -181,34 +193,34 @@ def _sweep(wanted: Any, course: Course, rows: Vector, rounds: Array) -> _Cotange
     first = (rounds - 1) % length + 1
 
     def visit(state: Any) -> Any:
-        segment, target, position, checkpoints, sums = state
+        segment, target, position, checkpoints, entries, sums = state
         slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
         checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), position)
         limit = jnp.where(segment == 0, first, length)
-        position, entries, count = _replay(course, position, length, limit)
+        position, entries, count = _replay(course, position, entries, limit)
         turns = (segment == target) | (position.stop == len(course.stops.end))
 
-        def back(state: tuple[Array, _Cotangents]) -> tuple[Array, _Cotangents]:
-            k, sums = state
-            return k - 1, _pull_back(
-                course, wanted, rows, read_row(entries, k - 1), sums
-            )
+        def back(state: Any) -> Any:
+            k, end, sums = state
+            entry = read_row(entries, k - 1)
+            return k - 1, entry.y, _pull_back(course, wanted, rows, entry, end, sums)
 
-        todo = jnp.where(turns, count, 0)
-        _, sums = lax.while_loop(lambda state: state[0] > 0, back, (todo, sums))
+        last = (jnp.where(turns, count, 0), position.progress.y, sums)
+        *_, sums = lax.while_loop(lambda state: state[0] > 0, back, last)
         slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
         onwards = (segment + 1, target, position)
         backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
-        return *choose(turns, backwards, onwards), checkpoints, sums
+        return *choose(turns, backwards, onwards), checkpoints, entries, sums
 
     start = _Position(jnp.int32(0), begin(course))
-    checkpoints = jax.tree.map(
-        lambda x: jnp.zeros((_CHECKPOINTS + 1, *x.shape), x.dtype), start
-    )
+    checkpoints = _table(_CHECKPOINTS + 1, start)
+    time, flag = course.stops.end[0], jnp.asarray(False)
+    entry = _Entry(start.stop, flag, course.y0, Move(time, time, flag), flag)
+    entries = _table(length, entry)
     varied = eqx.filter(course, wanted)
     zeros = jax.tree.map(
         jnp.zeros_like,
         _Cotangents(course.y0, varied.scheme, varied.model, varied.stops),
     )
-    state = (jnp.int32(0), jnp.int32(2**31 - 1), start, checkpoints, zeros)
+    state = (jnp.int32(0), jnp.int32(2**31 - 1), start, checkpoints, entries, zeros)
     return lax.while_loop(lambda state: state[1] >= 0, visit, state)[-1]

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import in_any_member
+from .._kernel import in_kernel
 from ..linear.network import Vector
 from ..schemes.base import Scheme, attempt, everywhere, is_valid
 from ..systems.base import Model
 from .control import Controller, Move
-from .kernel import in_kernel
 from .solution import Code
 from .stops import Stops
 
@@ -47,15 +47,6 @@ class Progress(NamedTuple):
     code: Array
     steps: Array
     rejected: Array
-
-
-class Record(NamedTuple):
-    """What the derivative of a step needs to know about it."""
-
-    y: Vector
-    end: Vector
-    move: Move
-    taken: Array
 
 
 class Outcome(NamedTuple):
@@ -104,8 +95,11 @@ def under_way(progress: Progress) -> Array:
     return in_any_member(~progress.arrived & (progress.code == 0))
 
 
-def advance(course: Course, stop: Stops, old: Progress) -> tuple[Progress, Record]:
-    """Try one step towards `stop`, in each member that is not there yet."""
+def advance(course: Course, stop: Stops, old: Progress) -> tuple[Progress, Move, Array]:
+    """Try one step towards `stop`, in each member that is not there yet.
+
+    Returns the new state, the step, and whether it was taken.
+    """
     controller, frozen = lax.stop_gradient((course.controller, stop))
     move = controller.propose(old.control, frozen)
     model, t, h = placed(course.model, stop, move)
@@ -137,7 +131,7 @@ def advance(course: Course, stop: Stops, old: Progress) -> tuple[Progress, Recor
         steps,
         rejected,
     )
-    return new, Record(old.y, new.y, move, taken)
+    return new, move, taken
 
 
 def first_code(*cases: tuple[Any, Any]) -> Array:
@@ -169,7 +163,7 @@ def _run(course: Course) -> Outcome:
         return (progress, rounds), (progress.y, progress.code == 0)
 
     def round_(stop: Stops, progress: Progress, rounds: Array) -> Any:
-        progress, _ = advance(course, stop, progress)
+        progress, *_ = advance(course, stop, progress)
         return progress, rounds + 1, under_way(progress)
 
     start = (begin(course), jnp.int32(0))

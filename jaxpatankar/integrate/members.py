@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from .._backend import is_eager
 from .._compiled import Staged, on_cpu, staged
-from .kernel import LANES
+from .._kernel import LANES
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ from .settings import Method, Settings, checked_method, checked_settings
 from .solution import Code, Solution, Stats, Status, raise_on_failure
 from .stops import schedule
 
-_DEFAULT_MAX_STEPS = 100_000
+_DEFAULT_MAX_STEPS = 1_000_000
 
 
 def solve(
@@ -59,7 +59,7 @@ def solve(
             in float64 and 1e-4 in float32.
         atol: The absolute tolerance, likewise. By default it follows the scale of the
             solution.
-        max_steps: The most steps to try. By default, adaptive steps get 100,000 plus
+        max_steps: The most steps to try. By default, adaptive steps get a million plus
             one for each stop, and fixed steps have no limit.
         jump_ts: Times at which the rates jump.
         doses: `[(t, amounts), ...]`, where the amounts are shaped like `y0` or are a

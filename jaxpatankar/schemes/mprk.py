@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .denominators import Denominator, stages_used
+from .explicit import require_embedded
 from .patankar import PatankarScheme, Stage
 from .tableau import Row, coefficient, explicit_tableau, known
 
@@ -66,15 +67,7 @@ class MPRK(PatankarScheme):
                 f"first, and one for the update. Got {denominators!r}."
             )
         self._denominators = tuple(_checked(d, k) for k, d in enumerate(denominators))
-        if embedded is not None and not 0 < embedded < s:
-            raise ValueError(
-                f"`embedded` must be a stage from 1 to {s - 1}, but got {embedded}."
-            )
-        if embedded is not None and (order is None or order < 2):
-            raise ValueError(
-                "`embedded` needs an `order` of 2 or more, for step-size control. "
-                "`jp.analysis.order` finds it."
-            )
+        require_embedded(embedded, order, s)
         self.embedded, self.order = embedded, order
 
     @property

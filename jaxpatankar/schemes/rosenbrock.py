@@ -113,7 +113,7 @@ class _Prediction(NamedTuple):
     """Where the rates were evaluated: the non-negative part of each stage."""
     solved: list[Vector]
     """Each increment k, plus the negative part of its stage."""
-    singular: Array
+    broken: Array
 
 
 def _predict(
@@ -126,7 +126,7 @@ def _predict(
 ) -> _Prediction:
     """The Rosenbrock step, with the rates continued linearly below zero."""
     model, gh = slopes.model, tableau.gamma * h
-    solve, singular = slopes.factor(gh)
+    solve, broken = slopes.factor(gh)
     drift = slopes.drift()
     increments: list[Vector] = []
     stages, solved = [], []
@@ -148,13 +148,16 @@ def _predict(
         )
         stages.append(stage)
         solved.append(result)
-    return _Prediction(
-        _combine((1, 1), [y, _combine(tableau.m, increments)]),
-        _combine(tableau.error, increments),
-        stages,
-        solved,
-        singular,
-    )
+    predicted = _combine((1, 1), [y, _combine(tableau.m, increments)])
+    error = _combine(tableau.error, increments)
+    if not model.channels.is_polynomial:
+        # Near zero, a rate such as √y throws the stages back above where they started.
+        # A species that has run out would hover there, and keep the steps tiny.
+        broken |= ~everywhere(
+            (2 * k >= -old) | (new <= old) | (jnp.abs(e) <= new)
+            for old, k, new, e in zip(y, increments[0], predicted, error)
+        )
+    return _Prediction(predicted, error, stages, solved, broken)
 
 
 def _transfers(
@@ -180,7 +183,7 @@ def _correct(
 ) -> tuple[Vector, Vector, Vector]:
     """The Patankar solve. Returns the result, its error and its denominators."""
     limit = 1 / smallest_denominator(y[0].dtype)
-    usable = ~guess.singular & everywhere(
+    usable = ~guess.broken & everywhere(
         jnp.abs(x) < limit for x in (*guess.y, *guess.error, *transfers.values())
     )
     # A negative prediction gives |prediction|, but at most what the species had: what
@@ -218,7 +221,7 @@ def _needs_no_correction(
     )
     conserves = ~closed | (jnp.abs(after - before) <= allowed)
     finite = after < 1 / smallest_denominator(dtype)
-    return everywhere([~guess.singular, conserves, finite, *(x >= 0 for x in guess.y)])
+    return everywhere([~guess.broken, conserves, finite, *(x >= 0 for x in guess.y)])
 
 
 class RosenbrockPatankar(Scheme):

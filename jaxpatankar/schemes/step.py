@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiled import staged
+from .._kernel import in_kernel
 from ..linear.network import Vector
 from ..systems.base import Plan, System
 from ..systems.inputs import checked_state, on_host, require_amounts
@@ -91,7 +92,7 @@ def _step(
     model = system.bind(y, args, plan)
     packing = model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)
-    trial = attempt(scheme, model, t, packing.pack(y), h)
+    trial = in_kernel(attempt, scheme, model, t, packing.pack(y), h)
 
     def along_axis(vectors: tuple[Vector, ...]) -> Any:
         if not vectors:

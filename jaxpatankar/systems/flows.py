@@ -45,7 +45,7 @@ class Flows(System):
         packing = Packing.of(y)
 
         def evaluate(t: Array, state: Any) -> Rates:
-            return _numbered(self.fn(t, state, args), packing)
+            return _numbered(packing.call(self.fn, t, state, args), packing)
 
         def separate(t: Array, y: Vector) -> Rates:
             if packing.grid:

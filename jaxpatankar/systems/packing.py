@@ -73,6 +73,8 @@ class Packing:
         """Describe `state`, with one leaf for each species."""
         paths, tree = jax.tree.flatten_with_path(state)
         shapes = [jnp.shape(leaf) for _, leaf in paths]
+        if state is None:
+            raise ValueError("`y0` is missing. Give an amount for each species.")
         if not shapes or 0 in shapes[0]:
             raise ValueError("`y0` is empty. Give an amount for each species.")
         if not is_named(state):
@@ -116,6 +118,18 @@ class Packing:
         if stacked:
             return [jnp.stack(leaves, axis)]
         return list(jnp.unstack(leaves[0], axis=axis))
+
+    def call(self, fn: Any, t: Array, state: Any, args: Any) -> Any:
+        """Call a user's function, explaining a name that it fails to find."""
+        try:
+            return fn(t, state, args)
+        except KeyError as error:
+            given = list(args) if isinstance(args, Mapping) else None
+            raise ValueError(
+                f"The model asks for {error}, which `y0` or `args` lacks. `y0` has "
+                f"{list(self.names or ()) or 'no names'}, and `args` has "
+                f"{given or 'no names'}. Add it, or correct its spelling."
+            ) from error
 
     def index(self, species: Any, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""

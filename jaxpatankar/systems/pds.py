@@ -74,7 +74,7 @@ class PDS(System):
                 (SINK, "sink", (n,)),
             ):
                 if (fn := getattr(self, name)) is not None:
-                    value = fn(t, state, args)
+                    value = packing.call(fn, t, state, args)
                     rates[key] = _checked(value, name, shape, packing)
             return rates
 

@@ -201,6 +201,14 @@ def _scalar(eqn: JaxprEqn, cells: tuple[Any, ...]) -> Any:
 
 def _move(eqn: JaxprEqn, data: list[Any], indices: list[Any]) -> list[Any] | None:
     """Find where each entry goes, by running the primitive on the entries' numbers."""
+    if eqn.primitive.name == "dynamic_slice" and np.ndim(data[0]) == 1:
+        # JAX would take the last entry, and so hide the mistake.
+        size, start = len(data[0]), int(indices[0])
+        if start >= size and eqn.params["slice_sizes"] == (1,):
+            raise ValueError(
+                f"The model uses the index {start} on an array of length {size}. "
+                "Indices start at 0; check them against `y0` and `args`."
+            )
     pool, labels = [], []
     for value in data:
         count = np.size(value)

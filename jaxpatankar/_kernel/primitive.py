@@ -1,4 +1,4 @@
-"""A JAX primitive that holds a whole time loop, and tunes it for the CPU.
+"""A JAX primitive that holds a step or a whole time loop, and tunes it for the CPU.
 
 `vmap` only marks which operands have members. The batch is laid out when the back end
 is known: in small chunks on the CPU, and all at once elsewhere.
@@ -33,12 +33,12 @@ LANES = 64
 # On arrays longer than this, XLA's own multi-threaded kernels are faster.
 _MOST_ENTRIES = 2**14
 
-_kernel = Primitive("jaxpatankar_loop")
+_kernel = Primitive("jaxpatankar_kernel")
 _kernel.multiple_results = True
 
 
 def in_kernel(fn: Callable[..., T], *operands: Any) -> T:
-    """Call `fn`. The call composes with `jit`, `vmap` and forward-mode derivatives."""
+    """Call `fn`, under any transformation but reverse mode through a while loop."""
     arrays, rest = eqx.partition(operands, eqx.is_array)
     leaves, tree = jax.tree.flatten(arrays)
 
@@ -200,11 +200,42 @@ def _jvp(
     ]
 
 
-def _no_transpose(*_: Any, **__: Any) -> Any:
-    raise ValueError(
-        "This solve cannot be differentiated in reverse mode: it has "
-        "`autodiff='forward'`, or is already under one reverse-mode derivative. Leave "
-        "`autodiff` out, and take second derivatives with `jax.hessian`."
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, batched: Flags
+) -> list[Array | None]:
+    if _holds_a_while_loop(jaxpr):
+        raise ValueError(
+            "This solve cannot be differentiated in reverse mode: it has "
+            "`autodiff='forward'`, or is already under one reverse-mode derivative. "
+            "Leave `autodiff` out, and take second derivatives with `jax.hessian`."
+        )
+    known = [k for k, x in enumerate(operands) if not ad.is_undefined_primal(x)]
+    linear = [k for k in range(len(operands)) if k not in known]
+    seeded = [k for k, x in enumerate(cotangents) if type(x) is not ad.Zero]
+
+    def pull_back(*inputs: Array) -> Any:
+        def member(*varied: Array) -> list[Array]:
+            given = dict(zip(known, inputs)) | dict(zip(linear, varied))
+            results = jax.core.eval_jaxpr(jaxpr, [], *map(given.get, sorted(given)))
+            return [results[k] for k in seeded]
+
+        zeros = (jnp.zeros_like(jaxpr.invars[k].aval) for k in linear)  # pyright: ignore[reportArgumentType]
+        return jax.vjp(member, *zeros)[1](list(inputs[len(known) :]))
+
+    inputs = [*(operands[k] for k in known), *(cotangents[k] for k in seeded)]
+    flags = (*(batched[k] for k in known), *[any(batched)] * len(seeded))
+    found = dict(zip(linear, _bind(pull_back, inputs, flags))) if seeded else {}
+    return [
+        found[k].sum(0) if k in found and any(batched) and not own else found.get(k)
+        for k, own in enumerate(batched)
+    ]
+
+
+def _holds_a_while_loop(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name == "while"
+        or any(map(_holds_a_while_loop, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
     )
 
 
@@ -212,6 +243,6 @@ _kernel.def_impl(_plain)
 _kernel.def_abstract_eval(_shapes)
 batching.fancy_primitive_batchers[_kernel] = _batch
 ad.primitive_jvps[_kernel] = _jvp
-ad.primitive_transposes[_kernel] = _no_transpose
+ad.primitive_transposes[_kernel] = _transpose
 mlir.register_lowering(_kernel, mlir.lower_fun(_plain))
 mlir.register_lowering(_kernel, mlir.lower_fun(_on_cpu), platform="cpu")

@@ -20,7 +20,8 @@ from jax.extend.core import JaxprEqn, Literal
 from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop
 
 _FEWEST_OPERATIONS = 24
-_MOST_OPERATIONS = 400
+# LLVM's time grows much faster than the length of a loop's body.
+_MOST_OPERATIONS = 200
 _REPEATS = "broadcast_in_dim"
 
 

@@ -1,0 +1,193 @@
+"""The time to a given accuracy with adaptive steps, beside the other solvers."""
+
+import collections
+import itertools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from measure import fastest, once, report, warm
+from solvers import Lsoda, Solver, contenders
+from workloads import Workload
+
+from jaxpatankar import plot
+
+MEMBERS, SCIPY_MEMBERS = 1024, 16
+ERRORS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+PEERS = ("Diffrax", "LSODA", "SciPy")
+# The least speed-up over Diffrax and LSODA, at errors of 1e-3 and 1e-6.
+TARGETS = {
+    "robertson": {"Diffrax": (20, 20), "LSODA": (6, 6)},
+    "npzd": {"Diffrax": (5, 5), "LSODA": (1.5, 1)},
+    "pollu": {"Diffrax": (10, 10), "LSODA": (3, 3)},
+}
+_LONGEST_CALL = 30
+
+
+class Run(NamedTuple):
+    solver: Solver
+    rtol: float
+    atol: float
+    error: float
+    seconds: float
+    """For one member."""
+
+
+def median_error(found: np.ndarray, exact: np.ndarray) -> float:
+    """The median over members of the largest relative error at the end.
+
+    Species below 1e-12 of the largest do not count. A failed member counts as wrong.
+    """
+    exact = exact[: len(found)]
+    counts = exact > 1e-12 * exact.max(1, keepdims=True)
+    errors = np.where(counts, abs(found[:, -1] / exact - 1), 0).max(1)
+    return float(np.median(np.nan_to_num(errors, nan=1e9, posinf=1e9)))
+
+
+def sweep(
+    solver: Solver, exact: np.ndarray, rivals: list[list[Run]]
+) -> list[list[Run]]:
+    """Tighten rtol until the error is below 1e-6, for each of three ratios to atol."""
+    work, typical = solver.work, np.median(exact, 0)
+    parameters = work.parameters(SCIPY_MEMBERS if solver.family == "SciPy" else MEMBERS)
+    ts, least = np.array([0, work.end]), typical[typical > 1e-12 * typical.max()].min()
+    _, first = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
+    _, again = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
+    print(f"  {solver.family} {solver.name} compiles in {max(first - again, 0):.1f} s")
+    curves: list[list[Run]] = []
+    for ratio in np.geomspace(least, 0.1 * typical.max(), 3):
+        curves.append(curve := [])
+        for rtol in 10.0 ** -np.arange(1, 12):
+            result, seconds = fastest(
+                solver.prepare(parameters, ts, rtol, rtol * ratio)
+            )
+            error = median_error(solver.states(result), exact)
+            curve.append(
+                Run(solver, rtol, rtol * ratio, error, seconds / len(parameters))
+            )
+            # Past this point it cannot be its family's best at any of the errors.
+            beaten = curve[-1].seconds > time_at([*rivals, *curves[:-1]], ERRORS[-1])
+            if error <= ERRORS[-1] or (beaten and error < 1):
+                break
+    return curves
+
+
+def time_at(curves: list[list[Run]], error: float) -> float:
+    """The least time to reach an error, interpolating on each curve in log-log."""
+    times = [run.seconds for curve in curves for run in curve if run.error <= error]
+    for curve in curves:
+        for loose, tight in itertools.pairwise(curve):
+            if tight.error < error < loose.error < 1:
+                share = np.log(loose.error / error) / np.log(loose.error / tight.error)
+                times.append(loose.seconds * (tight.seconds / loose.seconds) ** share)
+    return min(times, default=np.inf)
+
+
+def best_run(curves: list[list[Run]], error: float) -> Run:
+    """The fastest measured run that reaches an error."""
+    runs = (run for curve in curves for run in curve if run.error <= error)
+    return min(runs, key=lambda run: run.seconds)
+
+
+def compare(name: str, work: Workload, folder: Path) -> None:
+    print(f"\n{name}: batches of {MEMBERS} with varied parameters, to t = {work.end:g}")
+    tight = Lsoda(work).prepare(
+        work.parameters(MEMBERS), np.array([0, work.end]), 1e-12, 1e-24
+    )
+    exact, families = tight()[:, -1], collections.defaultdict(list)
+    for solver in contenders(work):
+        families[solver.family] += sweep(solver, exact, families[solver.family])
+    print(f"  {'µs a member at error':<24}" + "".join(f"{e:>10.0e}" for e in ERRORS))
+    for family, curves in families.items():
+        print(
+            f"  {family:<24}"
+            + "".join(f"{1e6 * time_at(curves, e):10.1f}" for e in ERRORS)
+        )
+    for peer in PEERS:
+        for error, least in zip((1e-3, 1e-6), TARGETS.get(name, {}).get(peer, (0, 0))):
+            pair = families[peer], families["jaxpatankar"]
+            report(
+                f"times as fast as {peer} at {error:.0e}",
+                time_at(pair[0], error) / time_at(pair[1], error),
+                f">= {least}" if least else "",
+                " against ".join(best_run(c, error).solver.name for c in pair[::-1]),
+            )
+    _draw(families, name, folder)
+    chosen = {family: best_run(curves, 1e-3) for family, curves in families.items()}
+    _other_shapes(chosen, work)
+    _gradients(chosen["jaxpatankar"], chosen["Diffrax"], work)
+
+
+def _other_shapes(chosen: dict[str, Run], work: Workload) -> None:
+    print("  µs a member, each at its fastest setting for 1e-3 (members negative):")
+    for members, outputs in ((1, 1), (100_000, 1), (MEMBERS, 200)):
+        cells, ts = [], np.linspace(0, work.end, outputs + 1)
+        for family, run in chosen.items():
+            if family == "SciPy" and members > 1:
+                continue
+            if run.seconds * members > _LONGEST_CALL:
+                cells.append(f"{family} not run")
+                continue
+            call = run.solver.prepare(work.parameters(members), ts, run.rtol, run.atol)
+            result, seconds = (
+                once if family == "LSODA" and members > MEMBERS else warm
+            )(call)
+            negative = (run.solver.states(result) < 0).any((1, 2)).sum()
+            cells.append(f"{family} {1e6 * seconds / members:.1f} ({negative})")
+        print(
+            f"    {members:>6} members, {outputs:>3} outputs: " + ", ".join(cells),
+            flush=True,
+        )
+
+
+def _loss(run: Run, ts: np.ndarray) -> Any:
+    def loss(args: Any) -> Any:
+        ys = run.solver.solve(args, ts, run.rtol, run.atol)
+        return sum((x[:, -1] ** 2).sum() for x in jax.tree.leaves(ys))
+
+    return loss
+
+
+def _gradients(ours: Run, theirs: Run, work: Workload) -> None:
+    def seconds(run: Run, members: int, transform: Any) -> tuple[float, float]:
+        fn = jax.jit(transform(_loss(run, np.array([0, work.end]))))
+        args = run.solver.place(work.parameters(members))
+        first = once(lambda: fn(args))[1]
+        later = fastest(lambda: fn(args), 0.5)[1]
+        return later / members, first - later
+
+    for members in (1, MEMBERS, 100_000):
+        forward = seconds(ours, members, lambda fn: fn)[0]
+        backward, compiling = seconds(ours, members, jax.grad)
+        detail = f"{1e6 * backward:.1f} µs, compiles in {compiling:.0f} s"
+        target = "<= 6" if members > 1 else ""
+        report(
+            f"gradient over forward, batch of {members}",
+            backward / forward,
+            target,
+            detail,
+        )
+        if members == MEMBERS:
+            peer, compiling = seconds(theirs, members, jax.grad)
+            detail = f"{1e6 * peer:.1f} µs, compiles in {compiling:.0f} s"
+            report(
+                "gradient, times as fast as Diffrax", peer / backward, ">= 5", detail
+            )
+
+
+def _draw(families: dict[str, list[list[Run]]], name: str, folder: Path) -> None:
+    figure = plot.new_figure()
+    ax = figure.add_subplot()
+    errors = np.geomspace(ERRORS[0], ERRORS[-1], 41)
+    for family, curves in families.items():
+        (line,) = ax.loglog(
+            errors, [1e6 * time_at(curves, e) for e in errors], label=family
+        )
+        runs = [run for curve in curves for run in curve if run.error < 0.1]
+        points = [run.error for run in runs], [1e6 * run.seconds for run in runs]
+        ax.loglog(*points, ".", color=line.get_color(), alpha=0.4)
+    ax.set(xlabel="median relative error", ylabel="µs a member", title=name)
+    ax.legend()
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=120)

@@ -1,0 +1,166 @@
+"""Fixed steps against C, and how time and memory grow with cores, members and steps."""
+
+import ctypes
+import logging.handlers
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measure import CORES, once, report, use_cores, warm
+from solvers import Diffrax, Ours
+from workloads import Workload
+
+import jaxpatankar as jp
+
+_FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd"
+
+
+def _starts(work: Workload, members: int) -> Any:
+    return jnp.asarray(
+        work.y0 * np.random.default_rng(0).lognormal(0, 0.2, (members, 4))
+    )
+
+
+def _fixed(work: Workload, y0: Any, steps: Any, **options: Any) -> Any:
+    system, dt = work.problem.system, work.end / steps
+    return jp.solve_batch(
+        system, y0, [0, work.end], scheme=jp.MPRK43I(), dt=dt, **options
+    ).ys
+
+
+def _compiled_c() -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("npzd.c"), Path(folder, "npzd.o")
+        subprocess.run(
+            ["cc", *_FLAGS.split(), "-fPIC", "-c", source, "-o", built], check=True
+        )
+        # Linking without -ffast-math leaves this process's rounding mode alone.
+        library = built.with_suffix(".so")
+        subprocess.run(
+            ["cc", "-shared", built, "-o", library, "-lmvec", "-lm"], check=True
+        )
+        return ctypes.CDLL(str(library))
+
+
+def fixed_steps(work: Workload) -> None:
+    print("\nFixed steps of MPRK43I on NPZD, in ns a member and step")
+    library = _compiled_c()
+
+    def in_c(name: str, y0: Any, steps: int) -> np.ndarray:
+        y = np.array(y0).T.copy()
+        counts = map(ctypes.c_long, (len(y0), steps))
+        address = y.ctypes.data_as(ctypes.c_void_p)
+        getattr(library, name)(address, *counts, ctypes.c_double(work.end / steps))
+        return y.T
+
+    def against_c(
+        name: str, members: int, steps: int, label: str, target: str
+    ) -> float:
+        y0, scale = _starts(work, members), 1e9 / (members * steps)
+        found, ours = warm(lambda: _fixed(work, y0, steps))
+        expected, theirs = warm(lambda: in_c(name, y0, steps))
+        np.testing.assert_allclose(found[:, -1], expected, rtol=1e-9)
+        detail = f"{ours * scale:.1f} against {theirs * scale:.1f}"
+        report(label, ours / theirs, target, detail)
+        return ours
+
+    ours = against_c("batch", 4096, 200, "4096 members, over vectorised C", "<= 4")
+    y0 = _starts(work, 4096)
+    dense = warm(lambda: _fixed(work, y0, 200, linear_solver="dense"))[1]
+    report(
+        '4096 members, times as fast as "dense"',
+        dense / ours,
+        ">= 15",
+        f"{1e9 * dense / 4096 / 200:.0f}",
+    )
+    against_c("single", 1, 100_000, "one trajectory, over scalar C", "<= 3")
+
+
+def cores(work: Workload) -> None:
+    print("\nTwo cores over one, NPZD")
+    if len(CORES) < 2:
+        print("  not run: this process has one core")
+        return
+    y0, ts = _starts(work, 4096), np.array([0, work.end])
+    adaptive = Ours(work, jp.RosenbrockPatankar()).prepare(
+        work.parameters(4096), ts, 1e-6, 1e-9
+    )
+    jitted = jax.jit(lambda y0: _fixed(work, y0, 1000))
+    for label, call in (
+        ("fixed steps", lambda: _fixed(work, y0, 1000)),
+        ("adaptive steps", adaptive),
+        ("fixed steps, inside the caller's jit", lambda: jitted(y0)),
+    ):
+        one = warm(call)[1]
+        use_cores(2)
+        two = warm(call)[1]
+        use_cores(1)
+        report(label, one / two, ">= 1.6")
+
+
+def compilation(work: Workload) -> None:
+    print("\nCompilation, NPZD with the default scheme")
+    problem, ts = work.problem, np.array([0, work.end])
+
+    def solve(y0: Any, end: Any = work.end) -> Any:
+        return jp.solve(problem.system, y0, [0, end], problem.args).ys
+
+    peer = Diffrax(work, diffrax.Kvaerno3()).prepare(work.parameters(1), ts, 1e-5, 1e-9)
+    seconds = []
+    for call in (lambda: solve(work.y0), peer) * 2:
+        jax.clear_caches()
+        seconds.append(once(call)[1])
+    ours, theirs = min(seconds[::2]), min(seconds[1::2])
+    report(
+        "first call, over Diffrax with Kvaerno3",
+        ours / theirs,
+        "<= 1",
+        f"{ours:.1f} s against {theirs:.1f} s",
+    )
+
+    calls = (solve, jax.jit(solve))
+    for call in calls:
+        call(work.y0, 5.0)
+    logger, records = logging.getLogger("jax"), logging.handlers.BufferingHandler(10**6)
+    logger.addHandler(records)
+    with jax.log_compiles():
+        for call in calls:
+            call(2 * work.y0, 7.0)
+    logger.removeHandler(records)
+    count = sum("Compiling" in record.getMessage() for record in records.buffer)
+    report("compilations for new values, with and without jit", count, "<= 0")
+
+
+def growth(work: Workload) -> None:
+    print("\nTen times the work, NPZD at fixed steps")
+
+    def measure(fn: Any, members: int, steps: int) -> tuple[float, float]:
+        y0 = _starts(work, members)
+        compiled = jax.jit(fn).lower(y0, steps).compile()
+        return warm(lambda: compiled(y0, steps))[
+            1
+        ], compiled.memory_analysis().temp_size_in_bytes / 1e6
+
+    def values(y0: Any, steps: Any) -> Any:
+        return _fixed(work, y0, steps)
+
+    gradient = jax.grad(lambda y0, steps: values(y0, steps)[:, -1, 0].sum())
+    for name, fn, base in (
+        ("values", values, (10_240, 100)),
+        ("gradient", gradient, (1024, 500)),
+    ):
+        seconds, memory = measure(fn, *base)
+        for what, size in (
+            ("members", (10 * base[0], base[1])),
+            ("steps", (base[0], 10 * base[1])),
+        ):
+            more_seconds, more_memory = measure(fn, *size)
+            detail = f"workspace {memory:.2f} MB to {more_memory:.2f} MB"
+            report(
+                f"{name}, ten times the {what}", more_seconds / seconds, "<= 12", detail
+            )

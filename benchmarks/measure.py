@@ -1,0 +1,48 @@
+"""Timing, and control over the cores that a benchmark may use. Linux only."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def use_cores(count: int) -> None:
+    """Keep every thread of this process on the first `count` cores."""
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), CORES[:count])
+
+
+def once(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of a call, and its wall time."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def fastest(call: Callable[[], Any], budget: float = 0.15) -> tuple[Any, float]:
+    """The result, and the least wall time of as many calls as fit in the budget."""
+    result, seconds = once(call)
+    times = [seconds]
+    while sum(times) < budget:
+        times.append(once(call)[1])
+    return result, min(times)
+
+
+def warm(call: Callable[[], Any], budget: float = 0.6) -> tuple[Any, float]:
+    """`fastest`, after one call that may compile."""
+    once(call)
+    return fastest(call, budget)
+
+
+def report(label: str, ratio: float, target: str = "", detail: str = "") -> None:
+    """Print one ratio, with its target such as ">= 6"."""
+    verdict = ""
+    if target:
+        sign, bound = target.split()
+        met = ratio >= float(bound) if sign == ">=" else ratio <= float(bound)
+        verdict = f"{target} {'met' if met else 'MISSED'}"
+    print(f"  {label:<52}{ratio:8.2f}  {verdict:<14}{detail}".rstrip(), flush=True)

@@ -1,0 +1,155 @@
+"""Each solver behind one interface.
+
+`solver.prepare(parameters, ts, rtol, atol)` returns a call that solves the batch, and
+`solver.states(result)` its result as (members, times, species).
+"""
+
+import functools
+import types
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numba
+import numbalsoda
+import numpy as np
+from scipy.integrate import solve_ivp
+from workloads import Workload
+
+import jaxpatankar as jp
+
+
+class Solver:
+    def __init__(self, family: str, name: str, work: Workload) -> None:
+        self.family, self.name, self.work = family, name, work
+
+    def states(self, result: Any) -> np.ndarray:
+        return np.asarray(result)
+
+
+class Ours(Solver):
+    def __init__(self, work: Workload, scheme: Any) -> None:
+        super().__init__("jaxpatankar", type(scheme).__name__, work)
+        self.scheme, self.y0 = scheme, jax.tree.map(np.asarray, work.problem.y0)
+
+    def place(self, parameters: np.ndarray) -> Any:
+        return dict(zip(self.work.problem.args, map(jnp.asarray, parameters.T)))
+
+    def solve(self, args: Any, ts: Any, rtol: Any, atol: Any) -> Any:
+        options = {"scheme": self.scheme, "rtol": rtol, "atol": atol}
+        system = self.work.problem.system
+        return jp.solve_batch(
+            system, self.y0, ts, args, in_axes=(None, 0), **options
+        ).ys
+
+    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+        return functools.partial(self.solve, self.place(parameters), *settings)
+
+    def states(self, result: Any) -> np.ndarray:
+        return self.work.flat(result)
+
+
+class Diffrax(Solver):
+    place = staticmethod(jnp.asarray)
+
+    def __init__(self, work: Workload, method: Any) -> None:
+        super().__init__("Diffrax", type(method).__name__, work)
+        field = types.FunctionType(work.field.__code__, {"np": jnp})
+        term = diffrax.ODETerm(lambda t, y, k: jnp.stack(field(y, k)))
+
+        def member(k: Any, ts: Any, rtol: Any, atol: Any) -> Any:
+            return diffrax.diffeqsolve(
+                term,
+                method,
+                ts[0],
+                ts[-1],
+                None,
+                jnp.asarray(work.y0),
+                k,
+                saveat=diffrax.SaveAt(ts=ts)
+                if len(ts) > 2
+                else diffrax.SaveAt(t1=True),
+                stepsize_controller=diffrax.PIDController(rtol, atol),
+                throw=False,
+            ).ys
+
+        def solve(ks: Any, *settings: Any) -> Any:
+            if len(ks) == 1:
+                return member(ks[0], *settings)[None]
+            # Blocks keep a large batch in cache, and from waiting on one member.
+            block = 1000 if len(ks) > 1024 else len(ks)
+            return jax.lax.map(lambda k: member(k, *settings), ks, batch_size=block)
+
+        self.solve = jax.jit(solve)
+
+    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+        return functools.partial(self.solve, self.place(parameters), *settings)
+
+
+@numba.njit
+def _lsoda_batch(address, y0, parameters, ts, rtol, atol):
+    ys = np.full((len(parameters), len(ts), len(y0)), np.nan)
+    for m in range(len(parameters)):
+        found, ok = numbalsoda.lsoda(
+            address, y0, ts, parameters[m], rtol, atol, 100_000
+        )
+        if ok:
+            ys[m] = found
+    return ys
+
+
+class Lsoda(Solver):
+    def __init__(self, work: Workload) -> None:
+        super().__init__("LSODA", "numbalsoda", work)
+        field = numba.njit(
+            work.field, fastmath=True, error_model="numpy", inline="always"
+        )
+
+        @numba.cfunc(numbalsoda.lsoda_sig, fastmath=True, error_model="numpy")
+        def derivative(t, y, out, k):
+            for i, value in enumerate(field(y, k)):
+                out[i] = value
+
+        self.derivative = derivative
+
+    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+        address, y0 = self.derivative.address, self.work.y0.copy()
+        return functools.partial(_lsoda_batch, address, y0, parameters, *settings)
+
+
+class Scipy(Solver):
+    def __init__(self, work: Workload, method: str) -> None:
+        super().__init__("SciPy", method, work)
+
+    def prepare(self, parameters: np.ndarray, ts: Any, rtol: float, atol: float) -> Any:
+        def member(k: list[float]) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                result = solve_ivp(
+                    lambda t, y: self.work.field(y, k),
+                    ts[[0, -1]],
+                    self.work.y0,
+                    self.name,
+                    ts,
+                    rtol=rtol,
+                    atol=atol,
+                )
+            failed = np.full((len(ts), len(self.work.y0)), np.nan)
+            return result.y.T if result.success else failed
+
+        return lambda: [member(k) for k in parameters.tolist()]
+
+
+def contenders(work: Workload) -> list[Solver]:
+    """Explicit and MPRK schemes enter only where the problem is not stiff."""
+    ours: list[Any] = [jp.RosenbrockPatankar()]
+    theirs: list[Any] = [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
+    if not work.stiff:
+        ours += [jp.MPRK4(), jp.MPRK43I()]
+        theirs.insert(0, diffrax.Tsit5())
+    return [
+        *(Ours(work, scheme) for scheme in ours),
+        Lsoda(work),
+        *(Diffrax(work, method) for method in theirs),
+        Scipy(work, "LSODA"),
+    ]

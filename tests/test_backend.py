@@ -1,0 +1,69 @@
+"""What the package assumes about the insides of JAX, XLA and Equinox."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+
+import jaxpatankar as jp
+from jaxpatankar import _backend
+from jaxpatankar._kernel.fusion import fused
+
+from .models import ROBERTSON
+
+CHANGED = "A dependency changed something private. Update jaxpatankar/_backend.py."
+
+
+def test_eager_calls_are_told_from_traced_ones():
+    seen = [_backend.is_eager()]
+    for transform in (jax.jit, jax.grad, jax.jacfwd):
+        transform(lambda x: (seen.append(_backend.is_eager()), x)[1])(1.0)
+    assert seen == [True, False, False, False], CHANGED
+
+
+def test_reductions_over_members_leave_vmap():
+    def reduced(x):
+        return _backend.in_any_member(x > 1), _backend.most_in_any_member(x)
+
+    assert jax.vmap(reduced, out_axes=None)(jnp.arange(3)) == (True, 2), CHANGED
+
+
+def test_a_window_of_one_calls_its_function_once_for_each_entry():
+    x, flags = jnp.arange(70.0), jnp.arange(70) % 3 == 0
+    mapped = _backend.map_in_one_loop(lambda x, b: (2 * x + b, x > 9), [x, flags])
+    assert (mapped[0] == 2 * x + flags).all(), CHANGED
+    assert (mapped[1] == (x > 9)).all(), CHANGED
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_the_time_loop_compiles_as_one_kernel_of_few_loops(gradient):
+    def loss(y0):
+        return jp.solve_batch(ROBERTSON.system, y0, [0, 1]).ys[:, 1, 0].sum()
+
+    lowered = jax.jit(jax.grad(loss) if gradient else loss).lower(np.ones((64, 3)))
+    assert lowered.as_text().count("reduce_window") >= 3, CHANGED
+    text = lowered.compile(_backend.CPU_COMPILER_OPTIONS).as_text()
+    kernels = [x for x in text.splitlines() if " call(" in x and "inlineable" in x]
+    assert len(kernels) == 1 + gradient, CHANGED
+
+
+@pytest.mark.parametrize("shape", [(), (24,), (3, 8)])
+def test_fusion_changes_no_result(shape):
+    def long_program(x, scale):
+        count, table = jnp.zeros(shape, int), jnp.zeros((4, *shape))
+        for k in range(12):
+            x = jnp.where(x > 1, x / (2 + k), jax.nn.relu(x) * scale + 0.3)
+            count += x > 0.5
+            if k % 5 == 0:
+                x = jnp.sin(x) + x.mean()
+                table = jax.lax.dynamic_update_index_in_dim(table, x, k // 5, 0)
+        return jax.lax.fori_loop(0, 3, lambda _, x: 1 + jnp.exp(-x), x), count, table
+
+    inputs = (np.random.default_rng(0).random(shape), 1.7)
+    rewritten = fused(jax.make_jaxpr(long_program)(*inputs))
+    assert "reduce_window" in str(rewritten)
+    for found, plain in zip(
+        jax.jit(jaxpr_as_fun(rewritten))(*inputs), long_program(*inputs)
+    ):
+        np.testing.assert_allclose(found, plain, rtol=1e-14)

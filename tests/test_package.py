@@ -1,0 +1,94 @@
+"""The layout of the package, and what a stranger installs."""
+
+import ast
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxpatankar as jp
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    {"__main__", "__init__", "cli", "plot", "diffrax"},
+    {"design"},
+    {"analysis"},
+    {"problems"},
+    {"integrate"},
+    {"schemes"},
+    {"systems"},
+    {"linear"},
+    {"trees"},
+    {"_compiled", "_kernel"},
+    {"_backend"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+PRIVATE = ("jax._src", "jax.experimental", "equinox.internal", "equinox._", "diffrax._")
+
+
+def imports():
+    """Every pair of a module of the package and a name that it imports."""
+    for path in ROOT.glob("jaxpatankar/**/*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((parts[1], alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                module = importlib.util.resolve_name(relative, ".".join(parts[:-1]))
+                yield from ((parts[1], f"{module}.{x.name}") for x in node.names)
+
+
+def test_imports_point_down():
+    own = [(a, b.split(".")[1]) for a, b in imports() if b.startswith("jaxpatankar.")]
+    assert ("schemes", "systems") in own
+    assert [(a, b) for a, b in own if DEPTH.get(b, 0) < DEPTH[a]] == []
+
+
+def test_trees_are_free_of_jax_and_private_names_stay_in_one_module():
+    assert "trees" not in {a for a, b in imports() if b.split(".")[0] == "jax"}
+    assert {a for a, b in imports() if b.startswith(PRIVATE)} == {"_backend"}
+
+
+def test_every_export_is_in_the_api_reference():
+    page = (ROOT / "docs/api.md").read_text("utf-8").splitlines()
+    assert [name for name in jp.__all__ if f"::: jaxpatankar.{name}" not in page] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_main_job(source, tmp_path):
+    def run(*command, **options):
+        done = subprocess.run(command, text=True, capture_output=True, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    project, site = tmp_path / "project", tmp_path / "site"
+    shutil.copytree(ROOT / "jaxpatankar", project / "jaxpatankar")
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, project)
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation")
+    if source == "wheel":
+        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, project)
+        (wanted,) = tmp_path.glob("*.whl")
+    else:
+        author = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+        for step in (["init"], ["add", "."], [*author, "commit", "-m", "copy"]):
+            run("git", *step, cwd=project)
+        wanted = f"git+{project.as_uri()}"
+    run(*pip, "install", *offline, "--target", site, wanted)
+    assert (site / "jaxpatankar/py.typed").exists()
+
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    where = "import jaxpatankar; print(jaxpatankar.__file__)"
+    assert run(sys.executable, "-c", where, **outside).startswith(str(site))
+    entry = (
+        [site / "bin/jaxpatankar"]
+        if source == "wheel"
+        else [sys.executable, "-m", "jaxpatankar"]
+    )
+    assert "mass drift" in run(*entry, **outside)
+    assert (tmp_path / "npzd.png").exists()
