@@ -54,7 +54,8 @@ IN_ONE_KERNEL = (
     | {*CALLS, *CONTROL_FLOW}
     | _names(
         """dynamic_slice dynamic_update_slice eq_to gather iota le_to lt_to reduce_and
-        reduce_max reduce_min reduce_or reduce_sum reduce_window unvmap_any unvmap_max"""
+        reduce_max reduce_min reduce_or reduce_sum reduce_window unvmap_any
+        unvmap_max"""
     )
 )
 

@@ -56,6 +56,7 @@ def by_scipy(system, y0, ts, args=None, method="DOP853", rtol=1e-13, atol=1e-15)
         np.asarray(ts, float),
         rtol=rtol,
         atol=atol,
+        max_step=np.diff(ts).max(),
     )
     assert result.success
     return result.y.T

@@ -113,8 +113,8 @@ class _Adaptive(NamedTuple):
 
 
 # The PI controller, with its gains in units of 1 / (order of the estimate + 1).
-_LOG_TARGET = -0.8
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.8, 0.2
+_LOG_TARGET = -0.9
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.5, 0.4
 _LOG_SHRINK, _LOG_GROW = -2.3, 1.8
 
 

@@ -87,7 +87,7 @@ def _joined(parts: list[Any], count: int) -> Any:
 
 
 def _rows(own: Any, start: Array | int, count: int) -> Any:
-    """Take `count` members from `start` on, repeating the last to make up the number."""
+    """Take `count` members from `start` on, repeating the last to fill up."""
     index = start + jnp.arange(count)
     return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), own)
 

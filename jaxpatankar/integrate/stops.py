@@ -44,7 +44,7 @@ def rounding(t: Any) -> Any:
 def schedule(
     ts: Array, jump_ts: Array | None, doses: Doses | None, packing: Packing
 ) -> Schedule:
-    """Merge the outputs with the events. An event comes before an output at its time."""
+    """Merge the outputs with the events. At one time, events come first."""
     if jump_ts is None and doses is None and len(ts) > 1:
         return Schedule(Stops(ts[:-1], ts[1:], None, None), None, jnp.asarray(True))
 

@@ -1,4 +1,4 @@
-"""Test problems with sources, sinks and two invariants, as in PositiveIntegrators.jl."""
+"""Problems with sources, sinks and two invariants, as in PositiveIntegrators.jl."""
 
 from typing import Any
 

@@ -61,7 +61,7 @@ def everywhere(flags: Any) -> Array:
 
 
 def is_valid(model: Model, y: Vector) -> Array:
-    """Whether a state is finite and, unless the model allows otherwise, non-negative."""
+    """Whether a state is finite and, unless the model is signed, non-negative."""
     if model.signed:
         return everywhere(jnp.isfinite(x) for x in y)
     return everywhere((x >= 0) & (x < jnp.inf) for x in y)

@@ -35,7 +35,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(cls, model: Model, t: Array, y: Vector, probe: Vector) -> "Linearisation":
-        """Linearise at `y`, leaving out the derivatives that are infinite at `probe`."""
+        """Linearise at `y`, without the derivatives that are infinite at `probe`."""
         if model.channels.is_polynomial:
             return cls(model, t, y, tuple(jnp.ones_like(x) for x in (*y, t)))
         frozen, time, probe = lax.stop_gradient((model, t, probe))

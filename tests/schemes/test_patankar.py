@@ -84,7 +84,7 @@ def test_solves_are_as_published(scheme, solves):
 
 def test_a_step_reports_its_stages_weights_and_embedded_result():
     out = jp.step(jp.MPRK22(1.0), DECAY, 0, [1, 1], 1, 1.0)
-    # By hand: the inner stage is MPE, and A' solves A' = 1 - (1 + 1/2) / 2 * A' / (1/2).
+    # The inner stage is MPE, and the new A solves A' = 1 - (1 + 1/2) / 2 * A' / (1/2).
     np.testing.assert_allclose(out.stages, [[1, 1], [0.5, 1.5]])
     np.testing.assert_allclose(out.embedded, [0.5, 1.5])
     np.testing.assert_allclose(out.y, [0.4, 1.6])
