@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox.internal as eqxi
 import jax
+import jax.core
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, find_top_trace

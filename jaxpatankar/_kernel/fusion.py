@@ -135,6 +135,16 @@ def _is_one_update(index: Any, dimension_numbers: Any, mode: Any, **_: Any) -> b
     return index.ndim == 1 and not dropped and mode == lax.GatherScatterMode.CLIP
 
 
+def _update(
+    target: Any, index: Any, update: Any, dimension_numbers: Any, **_: Any
+) -> Any:
+    starts = dict(
+        zip(dimension_numbers.scatter_dims_to_operand_dims, jnp.unstack(index))
+    )
+    corner: Any = [starts.get(k, index.dtype.type(0)) for k in range(target.ndim)]
+    return lax.dynamic_update_slice(target, update, corner)
+
+
 def _bind(operation: _Operation, inputs: Sequence[Any]) -> list[Any]:
     primitive, params = operation.eqn.primitive, operation.eqn.params
     if (key := CONTROL_FLOW.get(primitive.name)) is not None:
@@ -142,11 +152,7 @@ def _bind(operation: _Operation, inputs: Sequence[Any]) -> list[Any]:
         inner = tuple(map(fused, inner)) if isinstance(inner, tuple) else fused(inner)
         params = params | {key: inner}
     if primitive.name == "scatter" and _is_one_update(inputs[1], **params):
-        target, index, update = inputs
-        axes = params["dimension_numbers"].scatter_dims_to_operand_dims
-        starts = dict(zip(axes, jnp.unstack(index)))
-        corner = [starts.get(k, index.dtype.type(0)) for k in range(target.ndim)]
-        return [lax.dynamic_update_slice(target, update, corner)]
+        return [_update(*inputs, **params)]
     results = primitive.bind(*inputs, **params)
     return results if primitive.multiple_results else [results]
 

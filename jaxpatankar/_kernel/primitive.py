@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -115,11 +116,12 @@ def _device_layout(own: Any) -> tuple[Any, Any] | None:
             continue
         axes = sharding.spec[0] or sharding.mesh.auto_axes
         if axes:
-            concrete = not isinstance(x, jax.core.Tracer)
-            return (x.sharding if concrete else sharding).mesh, axes
-    placed = any(isinstance(x, Array) and x.committed for x in leaves if is_eager())
+            placed: Any = sharding if isinstance(x, jax.core.Tracer) else x.sharding
+            return placed.mesh, axes
     devices = jax.local_devices()
-    if is_eager() and not placed and 1 < len(devices) <= _count(own):
+    if not is_eager() or any(isinstance(x, Array) and x.committed for x in leaves):
+        return None
+    if 1 < len(devices) <= _count(own):
         return Mesh(devices, ("members",), axis_types=(AxisType.Auto,)), "members"
     return None
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import numpy as np
 
 from ..schemes.base import Scheme

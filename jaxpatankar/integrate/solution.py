@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -78,7 +79,7 @@ class Status(eqx.Module):
         code: An integer for each member, which is 0 for success.
     """
 
-    code: Array
+    code: Array | np.ndarray
 
     @property
     def name(self) -> Any:
@@ -158,7 +159,7 @@ def raise_on_failure(solution: Solution) -> Solution:
         worst = jnp.max(code)
         messages = [f"{c.name.lower()}: {MESSAGES[c]}{advice}" for c in Code]
         return eqx.branched_error_if(solution, worst != 0, worst, messages)
-    if not code.is_fully_addressable:
+    if isinstance(code, Array) and not code.is_fully_addressable:
         code = jnp.max(code)
     failed = np.flatnonzero(code)
     if len(failed) and code.ndim:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,9 +36,14 @@ class Scheme(eqx.Module):
             `None` for a scheme that takes fixed steps only.
     """
 
-    order: eqx.AbstractVar[int | None]
-    linear_solves: eqx.AbstractVar[int]
-    embedded_order: eqx.AbstractVar[int | None]
+    if TYPE_CHECKING:
+        order: ClassVar[Any]
+        linear_solves: ClassVar[Any]
+        embedded_order: ClassVar[Any]
+    else:
+        order: eqx.AbstractVar[int | None]
+        linear_solves: eqx.AbstractVar[int]
+        embedded_order: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:

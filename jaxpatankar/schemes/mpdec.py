@@ -46,7 +46,7 @@ class MPDeC(PatankarScheme):
         nodes: `"gauss-lobatto"`, or `"equispaced"`, which needs about twice the solves.
     """
 
-    order: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    order: int = eqx.field(static=True)
     nodes: str = eqx.field(static=True, default="gauss-lobatto")
 
     def __check_init__(self) -> None:
@@ -62,7 +62,7 @@ class MPDeC(PatankarScheme):
             )
 
     @property
-    def embedded_order(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def embedded_order(self) -> int:
         """The order of the sweep before the last."""
         return self.order - 1
 

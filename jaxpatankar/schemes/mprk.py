@@ -87,7 +87,7 @@ class MPRK(PatankarScheme):
         return self.embedded
 
     @property
-    def embedded_order(self) -> int | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def embedded_order(self) -> int | None:
         """The order of the embedded result."""
         return None if self.embedded is None or self.order is None else self.order - 1
 

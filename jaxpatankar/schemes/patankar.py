@@ -150,7 +150,7 @@ class PatankarScheme(Scheme):
         return self.stages[-1].denominator if self.embedded_order else None
 
     @property
-    def linear_solves(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def linear_solves(self) -> int:
         """The number of Patankar solves in a step."""
         return sum(bool(nonzero(stage.weights)) for stage in self.stages)
 

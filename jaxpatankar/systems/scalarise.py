@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -92,7 +93,7 @@ def _settled(value: Any, aval: Any) -> Any:
         if not any(isinstance(cell, Array) for cell in value.flat):
             return value.astype(aval.dtype)
         return value if value.ndim else value.item()
-    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
+    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(
         aval.dtype, jax.dtypes.extended
     ):
         return value
@@ -137,7 +138,7 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     if all(
         hasattr(aval, "shape")
         and 0 < math.prod(aval.shape) <= _MOST_CELLS
-        and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+        and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
         for aval in avals
     ):
         results = _apply_to_small(eqn, operands, avals[-1])
