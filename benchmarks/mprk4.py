@@ -19,8 +19,8 @@ import jaxpatankar as jp
 
 COUNTS = np.arange(10, 401)
 TIMED_COUNTS = (20, 50, 100, 200, 400)
-BATCH = 256
-REPEATS = 9
+BATCH, SINGLES = 4096, 256
+REPEATS = 5
 
 
 def final_errors(problem: Any, scheme: Any, truth: jax.Array) -> np.ndarray:
@@ -36,15 +36,15 @@ def final_errors(problem: Any, scheme: Any, truth: jax.Array) -> np.ndarray:
 
 
 def runner(problem: Any, scheme: Any, batched: bool) -> Callable[[int], Any]:
-    """A function that solves `BATCH` times over, in some number of steps."""
-    y0s = jnp.tile(jnp.asarray(problem.y0, float), (BATCH, 1))
+    """A function that solves the problem many times over, in some number of steps."""
+    y0s = jnp.tile(jnp.asarray(problem.y0, float), (BATCH if batched else SINGLES, 1))
 
     def run(solve: Any, y0: jax.Array, steps: Any) -> jax.Array:
         dt = problem.t_span[1] / steps
         return solve(problem.system, y0, problem.t_span, scheme=scheme, dt=dt).ys
 
     if batched:
-        return functools.partial(run, jp.solve_batch, y0s)
+        return functools.partial(jax.jit(functools.partial(run, jp.solve_batch)), y0s)
     # One after another inside one call, so that Python's overhead is not timed.
     each = jax.jit(lambda y0s, n: jax.lax.map(lambda y: run(jp.solve, y, n), y0s))
     return functools.partial(each, y0s)

@@ -1,9 +1,10 @@
 """Find MPRK4: order 4 in six solves, with no fractional powers.
 
 Run `python scripts/find_mprk4.py`. Each PWD is a convex combination of earlier results
-and of ratios Y_k Y_j / Y_i, with Y_k the latest result. The least leading error leaves one
-or two of those in each PWD, with simple fractions for coefficients. Few starts reach it,
-so the script uses least squares throughout, which is cheaper for each start than optax.
+and of ratios Y_k Y_j / Y_i, with Y_k the latest result. The least leading error leaves
+one or two of those in each PWD, with simple fractions for coefficients. Few starts
+reach it, so the script uses least squares throughout, which is cheaper for each start
+than optax.
 
 One freedom is left. The fifth solve may split its weight of 2/3 at the midpoint in any
 way between stages 2 and 4. With `a` on stage 2, R(−∞) is (a − 1)/2, and the leading
@@ -11,21 +12,18 @@ error constant changes little. MPRK4 takes a = 1/2.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import least_squares
 from tqdm import tqdm
 
 import jaxpatankar as jp
 from jaxpatankar.design.conditions import residuals
-from jaxpatankar.design.families import TreeFamily, random_weights
-from jaxpatankar.design.optimise import polisher
+from jaxpatankar.design.families import TreeFamily
 from jaxpatankar.design.series import Coefficients
 
 SOLVES = 6
@@ -60,24 +58,22 @@ class WholePowers(TreeFamily):
         shares /= shares.sum(axis=1, keepdims=True)
         return Coefficients(weights, shares, jnp.asarray(EXPONENTS))
 
-    def randomised(self, key: jax.Array) -> Self:
-        keys = jax.random.split(key, 3)
-        weights = random_weights(keys[0], EARLIER)
-        # Let the inner nodes come in any order.
-        nodes = weights.sum(axis=1, keepdims=True)
-        weights *= (
-            nodes.at[:-2].set(jax.random.permutation(keys[1], nodes[:-2])) / nodes
-        )
-        shares = jax.random.exponential(keys[2], USED.shape) * USED
-        shares /= shares.sum(axis=1, keepdims=True)
-        roots = jnp.sqrt(jnp.concatenate([weights[EARLIER], shares[USED]]))
-        return eqx.tree_at(lambda family: family.roots, self, roots)
+
+def random_start(random: np.random.Generator) -> np.ndarray:
+    """Inner nodes in any order, with half of each solve's weight on the latest rates."""
+    nodes = [*random.uniform(0.1, 1, SOLVES - 2), 1, 1]
+    weights = [
+        node * (random.dirichlet(np.ones(k + 1)) + np.eye(k + 1)[k]) / 2
+        for k, node in enumerate(nodes)
+    ]
+    shares = [random.dirichlet(np.full(count, 0.7)) for count in USED.sum(axis=1)]
+    return np.sqrt(np.concatenate(weights + shares))
 
 
 def exactly(x: float) -> str:
-    """A number as a simple fraction, if it is one to rounding."""
+    """A number as a simple fraction, if it is one to nine digits."""
     simple = Fraction(x).limit_denominator(12)
-    return str(simple) if abs(simple - x) < 1e-12 else repr(x)
+    return str(simple) if abs(simple - x) < 1e-9 else repr(x)
 
 
 def show(scheme: jp.MPRK) -> None:
@@ -99,32 +95,54 @@ def conditions(x: jax.Array) -> jax.Array:
     return jnp.concatenate(residuals(member(x), 4))
 
 
-@jax.jit
 def traded(x: jax.Array, weight: float) -> jax.Array:
     """The residuals, and the coefficients of the leading error times `weight`."""
     *lower, leading = residuals(member(x), 5)
     return jnp.concatenate([*lower, weight * leading])
 
 
+def minimiser(fn: Callable[..., jax.Array]) -> Callable[..., tuple[np.ndarray, float]]:
+    """Levenberg–Marquardt with a second-order correction, for curved valleys."""
+    value, jacobian = jax.jit(fn), jax.jit(jax.jacfwd(fn))
+
+    def minimise(x: Any, *args: float, stall: float) -> tuple[np.ndarray, float]:
+        r, damping, norms = np.asarray(value(x, *args)), 0.1, []
+        while len(norms) < 120 and (size := np.linalg.norm(r)) > 1e-15:
+            norms.append(size)
+            if len(norms) > 10 and size > stall * norms[-11]:
+                break
+            J = np.asarray(jacobian(x, *args))
+            for _ in range(12):
+                normal = J.T @ J + (damping * size + 1e-15) * np.eye(len(x))
+                step = -np.linalg.solve(normal, J.T @ r)
+                bend = np.asarray(value(x + step, *args)) - r - J @ step
+                trial = x + step - np.linalg.solve(normal, J.T @ bend)
+                if np.linalg.norm(new := np.asarray(value(trial, *args))) < size:
+                    x, r, damping = trial, new, damping / 3
+                    break
+                damping *= 4
+        return x, abs(r).max()
+
+    return minimise
+
+
 def candidates(starts: int) -> Iterator[tuple[float, np.ndarray]]:
-    """From each start, meet the conditions, and then slide to the least error."""
-    polish = polisher(conditions, evaluations=60)
-    slope = jax.jit(jax.jacfwd(traded))
-    start = eqx.filter_jit(member(np.ones(EARLIER.sum() + USED.sum())).randomised)
-    for key in tqdm(jax.random.split(jax.random.key(0), starts)):
-        x, residual = polish(start(key).roots)
-        if residual > 1e-4:
+    """Trade the conditions against the error, then prune and meet them exactly."""
+    meet, slide, errors = minimiser(conditions), minimiser(traded), jax.jit(traded)
+    random = np.random.default_rng(0)
+    for _ in tqdm(range(starts)):
+        x, residual = slide(random_start(random), 0.01, stall=0.99)
+        if residual > 2.5e-3:
             continue
-        for weight in (0.03, 0.006, 0.001):
-            x = least_squares(traded, x, slope, args=(weight,), max_nfev=50).x
-        x, residual = polish(np.where(x**2 < 1e-3, 0, x))
-        if residual < 1e-13:
-            yield float(np.linalg.norm(traded(x, 1.0))), x
+        x, _ = slide(x, 0.001, stall=0.99)
+        x, residual = meet(np.where(x**2 < 1e-3, 0, x), stall=0.9)
+        if residual < 1e-9:
+            yield float(np.linalg.norm(errors(x, 1.0))), x
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    found = sorted(candidates(300), key=lambda pair: pair[0])
+    found = sorted(candidates(48), key=lambda pair: pair[0])
     print("Leading errors:", *(f"{error:.3f}" for error, _ in found))
     show(member(found[0][1]).scheme())
     print("MPRK4:")

@@ -111,7 +111,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def random_weights(key: Array, free: np.ndarray) -> Array:
+def _random_weights(key: Array, free: np.ndarray) -> Array:
     """Rows of weights on the `free` entries, with increasing sums that end in 1, 1."""
     first, second = jax.random.split(key)
     nodes = jnp.sort(jax.random.uniform(first, (len(free),), minval=0.1))
@@ -169,7 +169,7 @@ class _Powers(TreeFamily):
         """Dirichlet rows, and half of each PWD's exponent on the latest result."""
         free_weights, free_shares, free_exponents = self._free()
         s, keys = len(self.fixed), jax.random.split(key, 4)
-        weights = random_weights(keys[0], free_weights)[free_weights]
+        weights = _random_weights(keys[0], free_weights)[free_weights]
         shares = jax.random.uniform(keys[1], (free_shares.sum(),), minval=0.3)
         parts = jax.random.exponential(keys[2], free_exponents.shape)
         parts *= np.tri(s)[:, None]

@@ -82,3 +82,15 @@ def test_a_bad_file_is_explained(change, message, tmp_path):
     path.write_text("{" if change is None else json.dumps(record | change))
     with pytest.raises(ValueError, match=message):
         load(path)
+
+
+@pytest.mark.parametrize(("solves", "stable"), [(9, False), (10, True)])
+def test_the_kept_finds_have_order_five(solves, stable):
+    scheme = load(
+        Path(__file__).parents[2] / f"scripts/found/order5_{solves}_solves.json"
+    )
+    assert scheme.linear_solves == solves
+    assert min(weight for row in (*scheme.A, scheme.b) for weight in row) >= 0
+    assert jp.analysis.check_order(scheme, 5).ok
+    z = np.append(-np.logspace(-2, 8, 100), -np.inf)
+    assert (abs(jp.analysis.stability_function(scheme, z)).max() <= 1) == stable
