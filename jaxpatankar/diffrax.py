@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._kernel import in_kernel
 from .linear.network import at_least, with_value
 from .schemes.base import Scheme, attempt, is_valid
 from .schemes.step import require_scheme
@@ -67,14 +68,14 @@ class _Start(eqx.Module):
         arrays = iter(self.arrays)
         leaves = [next(arrays) if x is None else x for x in self.others]
         scheme, system, y, args = jax.tree.unflatten(self.tree, leaves)
-        model = system.bind(y, args, Plan("auto", scheme.linear_solves))
+        model = system.bind(y, args, scheme.plan())
         packing = model.packing
         t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.
         h = lax.stop_gradient(t1 - t0)
         h = at_least(jnp.where(t0 + h > t1, jnp.nextafter(h, 0), h), 0)
         start = packing.pack(y)
-        trial = attempt(scheme, model, t0, start, with_value(t1 - t0, h))
+        trial = in_kernel(attempt, scheme, model, t0, start, with_value(t1 - t0, h))
         sound = ~trial.negative & is_valid(model, start) & is_valid(model, trial.y)
         error = None if trial.error is None else packing.unpack(trial.error)
         return packing.unpack(trial.y), error, sound

@@ -7,11 +7,13 @@ import jax.core
 import numpy as np
 
 from ..schemes.base import Scheme
+from ..schemes.classic import MPRK43I
+from ..schemes.rosenbrock import RosenbrockPatankar
 from ..schemes.step import require_scheme
 from ..systems.base import Plan
 from ..systems.inputs import on_host, require_amounts
 from ..systems.packing import as_numbers, as_state
-from .control import MOST_FIXED_STEPS, least_rtol
+from .control import MOST_FIXED_STEPS, default_rtol, least_rtol
 from .doses import Doses
 from .stops import rounding
 
@@ -36,6 +38,11 @@ class Settings(NamedTuple):
     doses: Doses | None
 
 
+def default_scheme(adapts: bool, extended: bool) -> Scheme:
+    """The most trustworthy scheme that the kind of steps and of system allow."""
+    return RosenbrockPatankar() if adapts and not extended else MPRK43I(1.0, 0.5)
+
+
 def checked_method(
     scheme: Scheme | None, dt: Any, linear_solver: str, autodiff: str
 ) -> Method:
@@ -46,15 +53,15 @@ def checked_method(
             f"'forward' (for `jvp` and `jacfwd`), but got {autodiff!r}."
         )
     if scheme is None:
-        # The default for adaptive steps has one solve, and that for fixed steps four.
-        return Method(None, Plan(linear_solver, 1 if dt is None else 4), autodiff)
+        plan = default_scheme(adapts=dt is None, extended=False).plan(linear_solver)
+        return Method(None, plan, autodiff)
     require_scheme(scheme)
     if dt is None and scheme.embedded_order is None:
         raise ValueError(
             f"`scheme` is {type(scheme).__name__}, which has no error estimate and so "
             "cannot adapt its steps. Give a step size `dt`, or leave `scheme` out."
         )
-    return Method(scheme, Plan(linear_solver, scheme.linear_solves), autodiff)
+    return Method(scheme, scheme.plan(linear_solver), autodiff)
 
 
 def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
@@ -64,7 +71,7 @@ def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
     settings = Settings(
         ts,
         _checked_dt(given.dt, ts),
-        as_state(given.rtol, "rtol"),
+        as_state(default_rtol(dtype) if given.rtol is None else given.rtol, "rtol"),
         as_state(given.atol, "atol"),
         _checked_max_steps(given.max_steps),
         _checked_jumps(given.jump_ts),

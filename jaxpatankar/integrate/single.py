@@ -8,15 +8,13 @@ from jax import Array
 
 from .._compiled import staged
 from ..schemes.base import Scheme, is_valid
-from ..schemes.classic import MPRK43I
-from ..schemes.rosenbrock import RosenbrockPatankar
 from ..systems.base import Model, System
 from ..systems.inputs import checked_state, require_amounts
 from ..systems.packing import float_type
 from .adjoint import run_reversibly
-from .control import AdaptiveSteps, Controller, FixedSteps, default_rtol
+from .control import AdaptiveSteps, Controller, FixedSteps
 from .loop import Course, first_code, run
-from .settings import Method, Settings, checked_method, checked_settings
+from .settings import Method, Settings, checked_method, checked_settings, default_scheme
 from .solution import Code, Solution, Stats, Status, raise_on_failure
 from .stops import schedule
 
@@ -98,9 +96,7 @@ def solve_member(
         ts, settings.jump_ts, settings.doses, packing
     )
     adapts = settings.dt is None
-    scheme = method.scheme
-    if scheme is None:
-        scheme = RosenbrockPatankar() if adapts and not model.extended else MPRK43I()
+    scheme = method.scheme or default_scheme(adapts, model.extended)
     controller = _controller(scheme, model, settings)
     max_steps = settings.max_steps
     if max_steps is None:
@@ -142,6 +138,6 @@ def _controller(scheme: Scheme, model: Model, settings: Settings) -> Controller:
     if settings.dt is not None:
         return FixedSteps(settings.dt.astype(packing.dtype))
     assert scheme.embedded_order is not None
-    rtol = default_rtol(packing.dtype) if settings.rtol is None else settings.rtol
+    rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
-    return AdaptiveSteps(packing.spread(rtol, "rtol"), atol, scheme.embedded_order)
+    return AdaptiveSteps(rtol, atol, scheme.embedded_order)

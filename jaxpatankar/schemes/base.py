@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.network import Vector, at_least, smallest_denominator, with_value
-from ..systems.base import Model
+from ..systems.base import Model, Plan
 
 
 class Trial(NamedTuple):
@@ -48,6 +48,10 @@ class Scheme(eqx.Module):
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         """Take one step. Its own derivatives hold only where `y` is positive."""
+
+    def plan(self, linear_solver: str = "auto") -> Plan:
+        """How large a step is, for a system to choose its stage solver by."""
+        return Plan(linear_solver, max(self.linear_solves, 1))
 
     def nearby(self, model: Model, t: Array, y: Vector, h: Array, end: Vector) -> Trial:
         """A step whose derivatives stand for those of the step from `y` to `end`."""
@@ -105,6 +109,10 @@ def attempt(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Tria
 def _(primals: Any, tangents: Any) -> tuple[Trial, Trial]:
     trial = attempt(*primals)
     end = jax.tree.map(lax.stop_gradient, trial.y)
+
+    def plan(self, linear_solver: str = "auto") -> Plan:
+        """How large a step is, for a system to choose its stage solver by."""
+        return Plan(linear_solver, max(self.linear_solves, 1))
 
     def nearby(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         return scheme.nearby(model, t, y, h, end)

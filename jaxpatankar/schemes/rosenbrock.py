@@ -20,7 +20,7 @@ from ..linear.network import (
     smallest_denominator,
 )
 from ..linear.unrolled import scaled
-from ..systems.base import Model, any_negative
+from ..systems.base import Model, Plan, any_negative
 from ..systems.program import TIME
 from .base import Scheme, Trial, everywhere, negligible, off_zero
 from .jacobian import Linearisation
@@ -238,6 +238,10 @@ class RosenbrockPatankar(Scheme):
     embedded_order: ClassVar[int] = 3
     linear_solves: ClassVar[int] = 1
     tableau: ClassVar[RosenbrockTableau] = RODAS
+
+    def plan(self, linear_solver: str = "auto") -> Plan:
+        # Each stage is a solve too, and the Patankar pass has flows both ways.
+        return Plan(linear_solver, len(self.tableau.m) + 2)
 
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         return self._advance(Linearisation.at(model, t, y, y), t, y, h, 0)

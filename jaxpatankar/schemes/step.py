@@ -81,7 +81,7 @@ def step(
             f"`h` must not be negative, but got {size}: positivity holds forwards in "
             "time only."
         )
-    plan = Plan(linear_solver, scheme.linear_solves)
+    plan = scheme.plan(linear_solver)
     return staged(_step, (scheme, system, plan), (t, y, h, args))()
 
 

@@ -18,7 +18,7 @@ from .packing import Packing
 from .program import Program
 
 MOST_UNROLLED_SPECIES = 40
-# Multiplications in the solves of one step. XLA compiles about 400 a second.
+# Multiplications in the solves of one step, which set the time to compile it.
 _MOST_UNROLLED_WORK = 3000
 
 
