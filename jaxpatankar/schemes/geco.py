@@ -54,17 +54,17 @@ class GeCoScheme(ExplicitScheme):
         rows = (*self.A[1:], self.b)
         stages, increments, factors = [y], {}, {}
         rates = {0: model.channels(t, y)}
-        slopes = {0: model.network.change(rates[0], y)}
         for i, row in enumerate(rows, start=1):
             weights = nonzero({j: in_precision(a, h) for j, a in enumerate(row)})
             for j in weights.keys() - rates.keys():
                 time = t + in_precision(sum(self.A[j]), h) * h
                 rates[j] = model.channels(time, stages[j])
-                slopes[j] = model.network.change(rates[j], y)
-            increments[i] = tuple(
-                h * sum((a * slopes[j][k] for j, a in weights.items()), 0 * x)
-                for k, x in enumerate(y)
-            )
+            # Stages that cancel must do so channel by channel, or rounding makes mass.
+            moved = {
+                key: h * sum((a * rates[j][key] for j, a in weights.items()), 0 * rate)
+                for key, rate in rates[0].items()
+            }
+            increments[i] = model.network.change(moved, y)
             factors[i] = self.factor(Pending(model, h, stages, rates[0], increments[i]))
             stages.append(tuple(x + factors[i] * d for x, d in zip(y, increments[i])))
 
