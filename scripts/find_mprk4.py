@@ -60,7 +60,7 @@ class WholePowers(TreeFamily):
 
 
 def random_start(random: np.random.Generator) -> np.ndarray:
-    """Inner nodes in any order, with half of each solve's weight on the latest rates."""
+    """Inner nodes in any order, and half of each weight on the latest rates."""
     nodes = [*random.uniform(0.1, 1, SOLVES - 2), 1, 1]
     weights = [
         node * (random.dirichlet(np.ones(k + 1)) + np.eye(k + 1)[k]) / 2
