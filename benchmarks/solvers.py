@@ -4,7 +4,9 @@
 `solver.states(result)` its result as (members, times, species).
 """
 
+import contextlib
 import functools
+import os
 import types
 from typing import Any
 
@@ -91,12 +93,21 @@ class Diffrax(Solver):
 def _lsoda_batch(address, y0, parameters, ts, rtol, atol):
     ys = np.full((len(parameters), len(ts), len(y0)), np.nan)
     for m in range(len(parameters)):
-        found, ok = numbalsoda.lsoda(
-            address, y0, ts, parameters[m], rtol, atol, 100_000
-        )
+        found, ok = numbalsoda.lsoda(address, y0, ts, parameters[m], rtol, atol, 10_000)
         if ok:
             ys[m] = found
     return ys
+
+
+@contextlib.contextmanager
+def _errors_to(file: Any) -> Any:
+    saved = os.dup(2)
+    os.dup2(file.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
 
 
 class Lsoda(Solver):
@@ -115,7 +126,15 @@ class Lsoda(Solver):
 
     def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
         address, y0 = self.derivative.address, self.work.y0.copy()
-        return functools.partial(_lsoda_batch, address, y0, parameters, *settings)
+
+        def call() -> np.ndarray:
+            if len(parameters) == 1:
+                return _lsoda_batch(address, y0, parameters, *settings)
+            # LSODA prints a warning for each member that is in trouble.
+            with open(os.devnull, "w") as nowhere, _errors_to(nowhere):
+                return _lsoda_batch(address, y0, parameters, *settings)
+
+        return call
 
 
 class Scipy(Solver):

@@ -1,5 +1,6 @@
 """The arguments that all members of a solve share, checked before compiling."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +44,11 @@ def default_scheme(adapts: bool, extended: bool) -> Scheme:
     return RosenbrockPatankar() if adapts and not extended else MPRK43I(1.0, 0.5)
 
 
+@functools.cache
+def _default_plan(adapts: bool, linear_solver: str) -> Plan:
+    return default_scheme(adapts, extended=False).plan(linear_solver)
+
+
 def checked_method(
     scheme: Scheme | None, dt: Any, linear_solver: str, autodiff: str
 ) -> Method:
@@ -53,8 +59,7 @@ def checked_method(
             f"'forward' (for `jvp` and `jacfwd`), but got {autodiff!r}."
         )
     if scheme is None:
-        plan = default_scheme(adapts=dt is None, extended=False).plan(linear_solver)
-        return Method(None, plan, autodiff)
+        return Method(None, _default_plan(dt is None, linear_solver), autodiff)
     require_scheme(scheme)
     if dt is None and scheme.embedded_order is None:
         raise ValueError(

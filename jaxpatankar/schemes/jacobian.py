@@ -67,7 +67,7 @@ class Linearisation(NamedTuple):
 
     def drift(self) -> Vector | None:
         """The derivative of dy/dt by t, or `None` if the rates do not depend on it."""
-        if not any(TIME in needs for needs in self.model.channels.depends.values()):
+        if not self.model.channels.uses_time:
             return None
         return self.model.network.change(self.along({TIME: 1}), self.y)
 

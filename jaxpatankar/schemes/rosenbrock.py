@@ -1,6 +1,5 @@
 """A Rosenbrock step that supplies the flows and denominators of a Patankar solve."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -25,74 +24,10 @@ from ..systems.program import TIME
 from .base import Scheme, Trial, everywhere, negligible, off_zero
 from .jacobian import Linearisation
 from .patankar import patankar_weights, reverse
+from .rosenbrock_tableau import RODAS, RosenbrockTableau
 
 # The predictor stands in for the Patankar solve while it keeps mass this well.
 _MASS_ROUNDING_UNITS = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class RosenbrockTableau:
-    """A Rosenbrock method in the transformed form of Hairer and Wanner.
-
-    Stage i is `y + Σ a[i][j] k[j]`, and the result is `y + Σ m[j] k[j]`.
-    """
-
-    gamma: float
-    a: tuple[tuple[float, ...], ...]
-    c: tuple[tuple[float, ...], ...]
-    m: tuple[float, ...]
-    error: tuple[float, ...]
-
-    @functools.cached_property
-    def _inverse(self) -> np.ndarray:
-        s = len(self.m)
-        c = np.array([[*row, *[0.0] * (s - len(row))] for row in self.c])
-        return np.linalg.inv(np.eye(s) / self.gamma - c)
-
-    @property
-    def b(self) -> list[float]:
-        """The weights of the stages' rates in the result."""
-        return (np.array(self.m) @ self._inverse).tolist()
-
-    @property
-    def clock(self) -> list[float]:
-        """k / h for time, taken as one more component with t' = 1."""
-        return self._inverse.sum(1).tolist()
-
-    @property
-    def nodes(self) -> list[float]:
-        """The stages' times, as fractions of the step."""
-        return [round(float(np.dot(a, self.clock[: len(a)])), 13) for a in self.a]
-
-
-_A5 = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
-RODAS = RosenbrockTableau(
-    gamma=0.25,
-    a=(
-        (),
-        (1.544,),
-        (0.9466785280815826, 0.2557011698983284),
-        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
-        _A5,
-        (*_A5, 1.0),
-    ),
-    c=(
-        (),
-        (-5.6688,),
-        (-2.430093356833875, -0.2063599157091915),
-        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-        (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-        (
-            8.083246795921522,
-            -7.981132988064893,
-            -31.52159432874371,
-            16.31930543123136,
-            -6.058818238834054,
-        ),
-    ),
-    m=(*_A5, 1.0, 1.0),
-    error=(0.0, 0.0, 0.0, 0.0, 0.0, 1.0),
-)
 
 
 def _combine(weights: Sequence[float], terms: Sequence[Any]) -> Any:
@@ -154,7 +89,7 @@ def _predict(
         # Near zero, a rate such as √y throws the stages back above where they started.
         # A species that has run out would hover there, and keep the steps tiny.
         broken |= ~everywhere(
-            (2 * k >= -old) | (new <= old) | (jnp.abs(e) <= new)
+            (2 * k >= -old) | (new <= old) | (new > 100 * old) | (jnp.abs(e) <= new)
             for old, k, new, e in zip(y, increments[0], predicted, error)
         )
     return _Prediction(predicted, error, stages, solved, broken)
@@ -178,8 +113,26 @@ def _transfers(
     return {key: h * rate for key, rate in mean.items()}
 
 
+def _euler(
+    tableau: RosenbrockTableau, model: Model, t: Array, y: Vector, h: Array
+) -> tuple[Channels, Vector]:
+    """What MPE moves, and how much it misses by taking the rates at `t` alone."""
+    first = model.channels(t, y)
+    missed = tuple(map(jnp.zeros_like, y))
+    for node in sorted(set(tableau.nodes[1:])) if model.channels.uses_time else ():
+        later = model.channels(t + node * h, y)
+        change = model.network.change(_combine((1, -1), [later, first]), y)
+        missed = tuple(x + h * jnp.abs(f) for x, f in zip(missed, change))
+    return {key: h * rate for key, rate in first.items()}, missed
+
+
 def _correct(
-    model: Model, y: Vector, guess: _Prediction, transfers: Channels, euler: Channels
+    model: Model,
+    y: Vector,
+    guess: _Prediction,
+    transfers: Channels,
+    euler: Channels,
+    missed: Vector,
 ) -> tuple[Vector, Vector, Vector]:
     """The Patankar solve. Returns the result, its error and its denominators."""
     limit = 1 / smallest_denominator(y[0].dtype)
@@ -200,8 +153,8 @@ def _correct(
     result = model.network.solve(y, amounts, denominator)
     # What is left of a species that should have run out is error too.
     error = tuple(
-        jnp.where(usable, jnp.where(x < 0, jnp.abs(e) + new, e), new - old)
-        for x, e, new, old in zip(guess.y, guess.error, result, y)
+        jnp.where(usable, jnp.where(x < 0, abs(e) + new, e), abs(new - old) + lag)
+        for x, e, new, old, lag in zip(guess.y, guess.error, result, y, missed)
     )
     return result, error, denominator
 
@@ -264,9 +217,10 @@ class RosenbrockPatankar(Scheme):
         # Without the checkpoint, each skipped correction would store its residuals.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def corrected() -> Any:
-            euler = {key: h * rate for key, rate in model.channels(t, y).items()}
             transfers = _transfers(tableau, slopes, t, h, guess)
-            fixed = _correct(model, y, guess, transfers, euler)
+            fixed = _correct(
+                model, y, guess, transfers, *_euler(tableau, model, t, y, h)
+            )
             return jax.tree.map(lambda a, b: jnp.where(fine, a, b), predicted, fixed)
 
         result, error, denominator = lax.cond(

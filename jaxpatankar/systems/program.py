@@ -100,6 +100,11 @@ class Program(eqx.Module):
         return self.code.depends
 
     @property
+    def uses_time(self) -> bool:
+        """Whether any rate may depend on t."""
+        return any(TIME in needs for needs in self.depends.values())
+
+    @property
     def is_polynomial(self) -> bool:
         """Whether the rates are polynomials, whose derivatives are never infinite."""
         return all(

@@ -56,7 +56,7 @@ def test_pollu_keeps_nitrogen_carbon_and_sulphur():
         },
         {"SO2": 1, "SO4": 1},
     ):
-        start, end = sum(count * ys[name] for name, count in atoms.items())
+        start, end = sum(n * np.asarray(ys[name]) for name, n in atoms.items())
         assert end == pytest.approx(start, rel=1e-10, abs=0)
 
 
@@ -125,6 +125,15 @@ def test_a_broken_prediction_falls_back_to_mpe(solver):
         growth = jp.Flows(lambda t, y, _, rate=rate: {(None, 0): rate(y[0])})
         out = jp.step(SCHEME, growth, 0, [1.0], 1.0, linear_solver=solver)
         assert out.y[0] == pytest.approx(1 + float(rate(1.0)))
+
+
+def test_the_fallback_notices_a_rate_that_starts_within_the_step():
+    dawn = jp.Flows(
+        lambda t, y, _: {(0, 1): jnp.sqrt(y[0]), (None, 2): jnp.maximum(t - 0.5, 0)}
+    )
+    out = jp.step(SCHEME, dawn, 0, [1e-20, 1, 0], 1.0)
+    assert out.y[2] == 0  # MPE, which misses the true 1/8.
+    assert abs(out.y - out.embedded)[2] >= 1 / 8
 
 
 def test_a_larger_system_takes_the_dense_jacobian():
