@@ -1,0 +1,38 @@
+site_name: jaxpatankar
+site_description: Time integrators for JAX that never go negative and never lose mass.
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Overview: index.md
+  - Stating a model: models.md
+  - Reactions: reactions.md
+  - Large systems: large-systems.md
+  - Solving, batches and gradients: solving.md
+  - Choosing a scheme: schemes.md
+  - Stiff chemistry: stiff.md
+  - The order theory: theory.md
+  - Designing schemes: design.md
+  - Performance: performance.md
+  - Limits: limits.md
+  - Coming from other solvers: migrating.md
+  - Architecture: architecture.md
+  - API reference: api.md
