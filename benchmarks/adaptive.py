@@ -22,7 +22,7 @@ TARGETS = {
     "npzd": {"Diffrax": (5, 5), "LSODA": (1.5, 1)},
     "pollu": {"Diffrax": (10, 10), "LSODA": (3, 3)},
 }
-_LONGEST_CALL = 30
+_LONGEST_CALL = 20
 
 
 class Run(NamedTuple):

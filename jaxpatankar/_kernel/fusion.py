@@ -8,7 +8,7 @@ keeps them in registers: it runs about twice as fast, and compiles several times
 import collections
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,8 +20,8 @@ from jax.extend.core import JaxprEqn, Literal
 from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop
 
 _FEWEST_OPERATIONS = 24
-# LLVM's time grows much faster than the length of a loop's body.
-_MOST_OPERATIONS = 200
+# Past these sizes of a loop, LLVM takes far longer, and may give up on vectorising.
+_MOST_OPERATIONS, _MOST_OPERANDS = 600, 96
 _REPEATS = "broadcast_in_dim"
 
 
@@ -122,11 +122,27 @@ def _groups(operations: list[_Operation]) -> list[list[_Operation]]:
             leaves_loop = maker.lanes is not None and maker.lanes != op.lanes
             op.phase = max(op.phase, maker.phase + leaves_loop)
         phases[op.phase, op.lanes is not None, op.lanes or ()].append(op)
-    groups = []
-    for _, members in sorted(phases.items()):
-        size = -(-len(members) // -(-len(members) // _MOST_OPERATIONS))
-        groups += [members[k : k + size] for k in range(0, len(members), size)]
-    return groups
+    ordered = [members for _, members in sorted(phases.items())]
+    last_user = {x: op for members in ordered for op in members for x in op.inputs}
+    return [part for members in ordered for part in _parts(members, last_user)]
+
+
+def _parts(
+    group: list[_Operation], last_user: dict[_Value, _Operation]
+) -> Iterator[list[_Operation]]:
+    """Cut a group wherever its loop would grow too long, or use too many arrays."""
+    part, read, written = [], set(), set()
+    for op in group:
+        part.append(op)
+        read |= {x for x in op.inputs if x not in written and x.constant is None}
+        written -= {x for x in op.inputs if last_user[x] is op}
+        written.update(op.outputs)
+        operands = max(len(read), len(written))
+        if len(part) == _MOST_OPERATIONS or operands >= _MOST_OPERANDS:
+            yield part
+            part, read, written = [], set(), set()
+    if part:
+        yield part
 
 
 def _is_one_update(index: Any, dimension_numbers: Any, mode: Any, **_: Any) -> bool:

@@ -5,6 +5,8 @@ a time, keeping a few checkpoints and the steps of one segment. Equinox has a ge
 checkpointed loop, but it cannot be compiled as one kernel.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -55,6 +57,20 @@ class _Cotangents(NamedTuple):
     scheme: Any
     model: Any
     stops: Any
+
+
+@contextlib.contextmanager
+def explaining_forward_mode() -> Iterator[None]:
+    """Add the remedy to JAX's refusal to take `run_reversibly` forwards."""
+    try:
+        yield
+    except TypeError as error:
+        if "forward-mode autodiff" not in str(error):
+            raise
+        raise TypeError(
+            "`jax.jvp` and `jax.jacfwd` need a solve with `autodiff='forward'`. Pass "
+            f"that, or use `jax.grad` or `jax.jacrev`. JAX says: {error}"
+        ) from None
 
 
 @eqx.filter_custom_vjp
@@ -115,7 +131,7 @@ def _round(course: Course, position: _Position) -> tuple[_Position, _Entry]:
     departs = ~under_way(progress)
     progress = choose(departs, depart(course, stop, progress), progress)
     entry = _Entry(position.stop, departs, position.progress.y, move, taken)
-    return _Position(position.stop + departs, progress), entry
+    return _Position(position.stop + departs.astype(jnp.int32), progress), entry
 
 
 def _replay(

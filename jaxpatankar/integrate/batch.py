@@ -11,6 +11,7 @@ from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import checked_state, require_amounts
 from ..systems.packing import float_type
+from .adjoint import explaining_forward_mode
 from .members import Members, map_members
 from .settings import Settings, checked_method, checked_settings
 from .single import solve_member
@@ -59,7 +60,8 @@ def solve_batch(
     method = checked_method(scheme, dt, linear_solver, autodiff)
     settings = Settings(ts, dt, rtol, atol, max_steps, jump_ts, doses)
     settings = checked_settings(settings, float_type(y0))
-    solution = map_members(solve_member, (system, method), (settings,), members)
+    with explaining_forward_mode():
+        solution = map_members(solve_member, (system, method), (settings,), members)
     return raise_on_failure(solution) if throw else solution
 
 

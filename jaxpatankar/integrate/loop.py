@@ -111,8 +111,8 @@ def advance(course: Course, stop: Stops, old: Progress) -> tuple[Progress, Move,
     active = ~old.arrived & (old.code == 0)
     taken = active & verdict.accepted & sound
     counts = active & (move.h > 0)
-    steps = old.steps + (counts & taken)
-    rejected = old.rejected + (counts & ~verdict.accepted)
+    steps = old.steps + (counts & taken).astype(jnp.int32)
+    rejected = old.rejected + (counts & ~verdict.accepted).astype(jnp.int32)
 
     code = first_code(
         (~active, old.code),

@@ -71,7 +71,7 @@ def checked_method(
 
 def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
     """Make arrays of the settings, and check those whose values are known."""
-    ts = _checked_ts(given.ts)
+    ts = _checked_ts(given.ts, dtype)
     doses = Doses.gather(given.doses)
     settings = Settings(
         ts,
@@ -95,7 +95,7 @@ def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
     return settings
 
 
-def _checked_ts(given: Any) -> Any:
+def _checked_ts(given: Any, dtype: np.dtype) -> Any:
     ts = as_numbers(given, "ts")
     if ts.ndim != 1 or not ts.size:
         raise ValueError(
@@ -111,6 +111,13 @@ def _checked_ts(given: Any) -> Any:
         raise ValueError(
             f"`ts` must be increasing, but ts[{k + 1}] = {times[k + 1]} comes after "
             f"ts[{k}] = {times[k]}. Sort it: positivity holds forwards in time only."
+        )
+    start, end = times[[0, -1]].astype(dtype)
+    span = float(times[-1]) - float(times[0])
+    if abs(float(end) - float(start) - span) > 1e-3 * span:
+        raise ValueError(
+            f"`ts` runs from {times[0]} to {times[-1]}, a span that {dtype} cannot "
+            "resolve. Count time from the start, or solve in float64 (`jax_enable_x64`)."
         )
     return ts.astype(float) if times is ts else ts
 

@@ -11,7 +11,7 @@ from ..schemes.base import Scheme, is_valid
 from ..systems.base import Model, System
 from ..systems.inputs import checked_state, require_amounts
 from ..systems.packing import float_type
-from .adjoint import run_reversibly
+from .adjoint import explaining_forward_mode, run_reversibly
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .loop import Course, first_code, run
 from .settings import Method, Settings, checked_method, checked_settings, default_scheme
@@ -80,7 +80,8 @@ def solve(
     method = checked_method(scheme, dt, linear_solver, autodiff)
     settings = Settings(ts, dt, rtol, atol, max_steps, jump_ts, doses)
     settings = checked_settings(settings, float_type(y0))
-    solution = staged(solve_member, (system, method), (settings, y0, args))()
+    with explaining_forward_mode():
+        solution = staged(solve_member, (system, method), (settings, y0, args))()
     return raise_on_failure(solution) if throw else solution
 
 

@@ -88,7 +88,7 @@ class MPRK43(PatankarScheme):
 class MPRK43I(MPRK43):
     """The two-parameter family of order 3, from Kopecz and Meister (2018).
 
-    The default member needs no powers, and alone keeps its order from zero data.
+    The default member needs no powers, and keeps its order from zero data.
 
     Args:
         alpha: The time of the second stage, at least 1/2 and not 2/3.

@@ -121,7 +121,7 @@ class Packing:
         return list(jnp.unstack(leaves[0], axis=axis))
 
     def call(self, fn: Any, t: Array, state: Any, args: Any) -> Any:
-        """Call a user's function, explaining a name that it fails to find."""
+        """Call a user's function, and explain the usual mistakes in one."""
         try:
             return fn(t, state, args)
         except KeyError as error:
@@ -131,6 +131,18 @@ class Packing:
                 f"{list(self.names or ()) or 'no names'}, and `args` has "
                 f"{given or 'no names'}. Add it, or correct its spelling."
             ) from error
+        except jax.errors.JAXTypeError as error:
+            error.add_note(
+                "A model's rates are traced: use `jax.numpy` in place of `numpy` or "
+                "`math`, and `jnp.where` in place of `if`."
+            )
+            raise
+        except TypeError as error:
+            if args is None and "NoneType" in str(error):
+                error.add_note("The model uses `args`, but none were given. Pass them.")
+            elif "positional argument" in str(error):
+                error.add_note("A model's functions are called with `(t, y, args)`.")
+            raise
 
     def index(self, species: Any, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""

@@ -230,6 +230,7 @@ def test_typed_by_hand():
         ({"ts": [0, 2, 1]}, r"`ts` must be increasing, but ts\[2\]"),
         ({"ts": 10}, "`ts` must be a list of times"),
         ({"ts": [0, np.inf]}, "`ts` holds a NaN or an infinity"),
+        ({"y0": np.ones(2, np.float32), "ts": [1e9, 1e9 + 1]}, "cannot resolve"),
         ({"dt": 0}, "`dt` must be one positive number"),
         ({"dt": -0.1}, "`dt` must be one positive number"),
         ({"dt": 1e-12}, r"would need 1e\+12 steps"),
@@ -258,3 +259,19 @@ def test_the_wrong_kind_of_argument():
         jp.solve(NPZD, NPZD.y0, [0, 1])
     with pytest.raises(TypeError, match=r"Write `jp\.MPRK22\(\)`"):
         jp.solve(NPZD.system, NPZD.y0, [0, 1], scheme=jp.MPRK22)
+    with pytest.raises(TypeError, match="autodiff='forward'"):
+        jax.jacfwd(lambda k: jp.solve(DECAY, [1, 0], [0, 1], k, dt=1).ys)(1.0)
+
+
+@pytest.mark.parametrize(
+    ("fn", "remedy"),
+    [
+        (lambda t, y: {}, r"called with `\(t, y, args\)`"),
+        (lambda t, y, k: {(0, 1): k * y[0]}, "none were given"),
+        (lambda t, y, k: {(0, 1): np.exp(y[0])}, "use `jax.numpy`"),
+        (lambda t, y, k: {(0, 1): y[0] if t < 1 else 0}, "`jnp.where`"),
+    ],
+)
+def test_mistakes_in_the_rates_come_with_a_remedy(fn, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        jp.solve(jp.Flows(fn), [1, 0], [0, 1])

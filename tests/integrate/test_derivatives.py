@@ -129,6 +129,15 @@ def test_gradients_reach_closures_and_modules():
     )
 
 
+def test_strict_promotion_is_no_obstacle():
+    def end(k):
+        return jp.solve(DECAY, [1, 0], [0, 1], k, doses=[(0.5, [1, 0])]).ys[-1, 0]
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slope = jax.grad(end)(1.0)
+    assert slope == pytest.approx(-np.exp(-1) - np.exp(-0.5) / 2, rel=1e-4)
+
+
 def test_forward_mode_can_be_linearised_but_not_transposed():
     def end(k):
         return jp.solve(DECAY, [1, 0], [0, 1], k, dt=0.01, autodiff="forward").ys[-1, 0]
