@@ -117,7 +117,7 @@ def _checked_ts(given: Any, dtype: np.dtype) -> Any:
     if abs(float(end) - float(start) - span) > 1e-3 * span:
         raise ValueError(
             f"`ts` runs from {times[0]} to {times[-1]}, a span that {dtype} cannot "
-            "resolve. Count time from the start, or solve in float64 (`jax_enable_x64`)."
+            "resolve. Count time from the start, or use float64 (`jax_enable_x64`)."
         )
     return ts.astype(float) if times is ts else ts
 
