@@ -1,4 +1,4 @@
-"""The benchmark's problems, with dy/dt written out by hand for the other solvers."""
+"""The benchmark's problems, with dy/dt written out for the other solvers."""
 
 import dataclasses
 from collections.abc import Callable

@@ -59,6 +59,8 @@ IN_ONE_KERNEL = (
         unvmap_max"""
     )
 )
+# XLA hands a longer reduction to a library, which a kernel cannot call.
+MOST_REDUCED = 2048
 
 
 def is_eager() -> bool:
@@ -101,12 +103,19 @@ def call_as_one_kernel(fn: Callable[..., list[Array]], *operands: Array) -> list
     """Call `fn`, asking XLA's CPU back end to compile it, loops and all, as one kernel.
 
     XLA otherwise launches each operation of a loop body by itself, which costs more
-    than the arithmetic of a small system.
+    than the arithmetic of a small system. Call this only from a lowering rule, where
+    JAX no longer prunes unused results.
     """
-    results: Any = set_xla_metadata(
-        jax.jit(fn)(*operands), xla_cpu_small_call="true", inlineable="false"
+
+    # XLA aborts the process if such a kernel has an operand that it never reads, and
+    # its own simplifications can leave one. Handing a little of each back is a use.
+    def call(*operands: Array) -> Any:
+        return fn(*operands), [x.ravel()[:1] if x.size > 1 else x for x in operands]
+
+    tagged: Any = set_xla_metadata(
+        jax.jit(call)(*operands), xla_cpu_small_call="true", inlineable="false"
     )
-    return results
+    return tagged[0]
 
 
 def map_in_one_loop(fn: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:

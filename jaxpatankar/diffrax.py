@@ -19,7 +19,7 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError(
         "`jaxpatankar.diffrax` needs Diffrax. Install it with "
-        "`pip install 'jaxpatankar[diffrax]'`."
+        "`pip install '.[diffrax]'` in the checkout, or `pip install diffrax`."
     ) from error
 
 __all__ = ["PatankarSolver", "PatankarTerm"]

@@ -30,7 +30,7 @@ def new_figure(**options: Any) -> "Figure":
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib, which comes with the `plot` extra: "
-            "pip install 'jaxpatankar[plot]'"
+            "pip install '.[plot]' in the checkout, or pip install matplotlib"
         ) from error
     return pyplot.figure(layout="constrained", **options)
 

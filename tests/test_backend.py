@@ -8,6 +8,7 @@ from jax.extend.core import jaxpr_as_fun
 
 import jaxpatankar as jp
 from jaxpatankar import _backend
+from jaxpatankar._kernel import in_kernel
 from jaxpatankar._kernel.fusion import fused
 
 from .models import ROBERTSON
@@ -34,6 +35,24 @@ def test_a_window_of_one_calls_its_function_once_for_each_entry():
     mapped = _backend.map_in_one_loop(lambda x, b: (2 * x + b, x > 9), [x, flags])
     assert (mapped[0] == 2 * x + flags).all(), CHANGED
     assert (mapped[1] == (x > 9)).all(), CHANGED
+
+
+def test_a_kernel_may_ignore_an_operand():
+    def kernel(x, ignored, cancelled):
+        return [jnp.sin(x) + (cancelled * 0).astype(float)]
+
+    call = jax.jit(lambda *xs: in_kernel(kernel, *xs))
+    assert call(0.0, jnp.ones(3), 7) == [0], CHANGED
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [_backend.MOST_REDUCED, 10_000])
+def test_reductions_compile_inside_a_kernel_or_stay_out_of_it(size, dtype):
+    def kernel(x):
+        return x.sum(), x.max(), x.reshape(-1, 16).sum(1)[0]
+
+    call = jax.jit(lambda x: in_kernel(kernel, x))
+    assert call(np.ones(size, dtype)) == (size, 1, 16), CHANGED
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -87,5 +87,5 @@ def test_bad_input():
 
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"jaxpatankar\[plot\]"):
+    with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         jp.plot.solution(result(np.ones((5, 2))))

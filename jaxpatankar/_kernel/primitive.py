@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from .._backend import (
     ELEMENTWISE,
     IN_ONE_KERNEL,
+    MOST_REDUCED,
     call_as_one_kernel,
     without_dead_code,
 )
@@ -91,9 +92,12 @@ def _fits_one_kernel(jaxpr: Jaxpr, in_loop: bool = False) -> bool:
         name = eqn.primitive.name
         if name not in IN_ONE_KERNEL:
             return False
-        result: Any = eqn.outvars[0].aval if eqn.outvars else None
+        avals: list[Any] = [x.aval for x in (*eqn.invars, *eqn.outvars)]
+        entries = max((math.prod(aval.shape) for aval in avals), default=0)
         computes = name in ELEMENTWISE or name == "reduce_window"
-        if in_loop and computes and math.prod(result.shape) > _MOST_ENTRIES:
+        if in_loop and computes and entries > _MOST_ENTRIES:
+            return False
+        if name.startswith("reduce") and not computes and entries > MOST_REDUCED:
             return False
         inner = jaxprs_in_params(eqn.params)
         if not all(_fits_one_kernel(j, in_loop or name == "while") for j in inner):
