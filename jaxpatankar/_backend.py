@@ -107,8 +107,11 @@ def call_as_one_kernel(fn: Callable[..., list[Array]], *operands: Array) -> list
     JAX no longer prunes unused results.
     """
 
-    # XLA aborts the process if such a kernel has an operand that it never reads, and
-    # its own simplifications can leave one. Handing a little of each back is a use.
+    # jaxlib 0.10 aborts if such a kernel has an operand that it never reads, and XLA's
+    # own simplifications can leave one. So a little of each is handed back, and a
+    # barrier keeps constant operands from being copied in.
+    operands = lax.optimization_barrier(operands)
+
     def call(*operands: Array) -> Any:
         return fn(*operands), [x.ravel()[:1] if x.size > 1 else x for x in operands]
 
@@ -123,7 +126,8 @@ def map_in_one_loop(fn: Callable[..., Any], operands: Sequence[Array]) -> list[A
 
     XLA has no elementwise operation with several results, but on the CPU a window of
     one entry is such an operation: it calls the reducer once, with the entry second.
-    Result k has the dtype of operand k.
+    Result k has the dtype of operand k. LLVM may regroup the products in a reducer;
+    see `pinned`.
     """
     return list(
         lax.reduce_window(
@@ -135,3 +139,12 @@ def map_in_one_loop(fn: Callable[..., Any], operands: Sequence[Array]) -> list[A
             padding="VALID",
         )
     )
+
+
+def pinned(result: Array, operand: Array) -> Array:
+    """`result`, computed from `operand`, in a form that LLVM cannot regroup.
+
+    In a reducer it would turn (a / b) * c into (a * c) / b, (a * b) * a into a² * b,
+    and (a - 1) * 3 into 3 a - 3, which underflow or cancel where the model does not.
+    """
+    return lax.select(operand != operand, operand, result)

@@ -43,6 +43,7 @@ def test_a_kernel_may_ignore_an_operand():
 
     call = jax.jit(lambda *xs: in_kernel(kernel, *xs))
     assert call(0.0, jnp.ones(3), 7) == [0], CHANGED
+    assert jax.jit(lambda x: call(x, jnp.ones(3), jnp.int32(7)))(0.0) == [0], CHANGED
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -65,6 +66,17 @@ def test_the_time_loop_compiles_as_one_kernel_of_few_loops(gradient):
     text = lowered.compile(_backend.CPU_COMPILER_OPTIONS).as_text()
     kernels = [x for x in text.splitlines() if " call(" in x and "inlineable" in x]
     assert len(kernels) == 1 + gradient, CHANGED
+
+
+def test_fusion_keeps_the_order_of_products():
+    def kernel(tiny, huge, third):
+        for _ in range(30):
+            huge = jnp.abs(-huge)
+        return (tiny / (2 * tiny)) * tiny, (huge * tiny) * tiny, (third - 1 / 3) * 0.1
+
+    inputs = [np.full(64, x, np.float32) for x in (1e-30, 1e30, 1 / 3)]
+    found = np.array(jax.jit(lambda *xs: in_kernel(kernel, *xs))(*inputs))[:, 0]
+    np.testing.assert_allclose(found, [5e-31, 1e-30, 0], rtol=1e-6, err_msg=CHANGED)
 
 
 @pytest.mark.parametrize("shape", [(), (24,), (3, 8)])

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop
+from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop, pinned
 
 _FEWEST_OPERATIONS = 24
 # Past these sizes of a loop, LLVM takes far longer, and may give up on vectorising.
@@ -184,6 +184,28 @@ def _repeated_constant(value: _Value) -> Any:
     return value.constant
 
 
+def _regroupable(group: list[_Operation], constants: Any) -> set[_Operation]:
+    """The operations that LLVM could merge into a product that uses their result."""
+    found = set()
+    for product in (op for op in group if op.eqn.primitive.name == "mul"):
+        for factor, other in (product.inputs, product.inputs[::-1]):
+            maker = factor.maker
+            if maker is None or not jnp.issubdtype(factor.dtype, jnp.floating):
+                continue
+            name = maker.eqn.primitive.name
+            if (
+                name in ("div", "exp", "sqrt")
+                or (name == "mul" and other in maker.inputs)
+                or (
+                    name in ("add", "sub")
+                    and other in constants
+                    and any(x in constants for x in maker.inputs)
+                )
+            ) and all(x.dtype == factor.dtype for x in maker.inputs):
+                found.add(maker)
+    return found
+
+
 def _run_loop(
     group: list[_Operation], known: dict[_Value, Any], kept: set[_Value]
 ) -> None:
@@ -207,12 +229,18 @@ def _run_loop(
             operands.append(alike[0] if alike else jnp.zeros(math.prod(shape), x.dtype))
         places[free[x.dtype].pop()] = x
 
+    fragile = _regroupable(group, constants)
+
     def body(*entries: Any) -> list[Any]:
         local = constants | dict(zip(inputs, entries))
         for op in group:
             values = [local[x] for x in op.inputs]
             repeats = op.eqn.primitive.name == _REPEATS
-            local[op.outputs[0]] = values[0] if repeats else _bind(op, values)[0]
+            result = values[0] if repeats else _bind(op, values)[0]
+            if op in fragile:
+                varying = (local[x] for x in op.inputs if x not in constants)
+                result = pinned(result, next(varying, result))
+            local[op.outputs[0]] = result
         return [local[places[k]] if k in places else x for k, x in enumerate(entries)]
 
     if places:
