@@ -157,7 +157,7 @@ def _gradients(ours: Run, theirs: Run, work: Workload) -> None:
         later = fastest(lambda: fn(args), 0.5)[1]
         return later / members, first - later
 
-    for members in (1, MEMBERS, 100_000):
+    for members in (MEMBERS, 1, 100_000):
         forward = seconds(ours, members, lambda fn: fn)[0]
         backward, compiling = seconds(ours, members, jax.grad)
         detail = f"{1e6 * backward:.1f} µs, compiles in {compiling:.0f} s"
@@ -168,12 +168,16 @@ def _gradients(ours: Run, theirs: Run, work: Workload) -> None:
             target,
             detail,
         )
+        slow = compiling > _LONGEST_CALL
         if members == MEMBERS:
             peer, compiling = seconds(theirs, members, jax.grad)
             detail = f"{1e6 * peer:.1f} µs, compiles in {compiling:.0f} s"
             report(
                 "gradient, times as fast as Diffrax", peer / backward, ">= 5", detail
             )
+        if slow:
+            print("  gradients of other batch sizes not run: each compiles as slowly")
+            return
 
 
 def _draw(families: dict[str, list[list[Run]]], name: str, folder: Path) -> None:

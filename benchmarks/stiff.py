@@ -1,5 +1,7 @@
 """Steps and errors on stiff chemistry: `python benchmarks/stiff.py`."""
 
+import time
+
 import jax
 import numpy as np
 
@@ -24,6 +26,9 @@ def cell(problem, scheme, rtol):
 
 def main():
     jax.config.update("jax_enable_x64", True)
+    pollu, start = jp.problems.pollu(), time.perf_counter()
+    jp.solve(pollu.system, pollu.y0, pollu.t_span, pollu.args, atol=1e-14)
+    print(f"The first solve of POLLU takes {time.perf_counter() - start:.0f} s.")
     rosenbrock = jp.RosenbrockPatankar()
     runs = [(jp.MPRK43I(), 1e-4), *((rosenbrock, rtol) for rtol in (1e-4, 1e-6, 1e-8))]
     print(

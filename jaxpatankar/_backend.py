@@ -38,6 +38,8 @@ MOVEMENT = _names(
     """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
     transpose unstack"""
 )
+# Primitives that stand in for the residuals of a branch that was not taken.
+UNINITIALISED = _names("empty empty2")
 # Primitives that run another jaxpr, and the parameters that hold it.
 CALLS = {
     "jit": "jaxpr",

@@ -17,7 +17,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from .._backend import CALLS, CONTROL_FLOW, VECTORISED, map_in_one_loop, pinned
+from .._backend import (
+    CALLS,
+    CONTROL_FLOW,
+    UNINITIALISED,
+    VECTORISED,
+    map_in_one_loop,
+    pinned,
+)
 
 _FEWEST_OPERATIONS = 24
 # Past these sizes of a loop, LLVM takes far longer, and may give up on vectorising.
@@ -167,6 +174,8 @@ def _bind(operation: _Operation, inputs: Sequence[Any]) -> list[Any]:
         inner = params[key]
         inner = tuple(map(fused, inner)) if isinstance(inner, tuple) else fused(inner)
         params = params | {key: inner}
+    if primitive.name in UNINITIALISED:
+        return [jnp.zeros(x.shape, x.dtype) for x in operation.outputs]
     if primitive.name == "scatter" and _is_one_update(inputs[1], **params):
         return [_update(*inputs, **params)]
     results = primitive.bind(*inputs, **params)
