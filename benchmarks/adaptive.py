@@ -54,7 +54,8 @@ def sweep(
     ts, least = np.array([0, work.end]), typical[typical > 1e-12 * typical.max()].min()
     _, first = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
     _, again = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
-    print(f"  {solver.family} {solver.name} compiles in {max(first - again, 0):.1f} s")
+    if solver.family in ("jaxpatankar", "Diffrax"):
+        print(f"  {solver.family} {solver.name} compiles in {first - again:.1f} s")
     curves: list[list[Run]] = []
     for ratio in np.geomspace(least, 0.1 * typical.max(), 3):
         curves.append(curve := [])

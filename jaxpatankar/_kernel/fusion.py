@@ -2,7 +2,8 @@
 
 XLA fuses one result at a time. For the step of a small system that makes hundreds of
 loops, which repeat each other's work and pass their values through memory. One loop
-keeps them in registers: it runs about twice as fast, and compiles several times faster.
+keeps them in registers, and compiles several times faster. jaxlib 0.12 vectorises it;
+jaxlib 0.10 does so only if it has few operands.
 """
 
 import collections
