@@ -108,11 +108,11 @@ def _on_one_device(fn: Any, setup: Any, values: Any, members: Members) -> Any:
 
 
 def _device_layout(own: Any) -> tuple[Any, Any] | None:
-    """The mesh and its axes to spread the members over, if there is more than one."""
+    """The mesh and its axes to spread the members over, if there is one."""
     leaves = jax.tree.leaves(own)
     for x in leaves:
         sharding = jax.typeof(x).sharding if isinstance(x, Array) else None
-        if sharding is None or sharding.mesh.size < 2 or sharding.mesh.manual_axes:
+        if sharding is None or sharding.mesh.empty or sharding.mesh.manual_axes:
             continue
         axes = sharding.spec[0] or sharding.mesh.auto_axes
         if axes:

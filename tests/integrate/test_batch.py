@@ -119,6 +119,15 @@ def test_a_solve_and_its_gradient_lower_with_cpu_tuning_on_the_cpu_alone(platfor
         assert (tuning in text) == (platform == "cpu")
 
 
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_a_mesh_of_one_device(kind):
+    mesh = jax.make_mesh((1,), ("x",), (getattr(jax.sharding.AxisType, kind),))
+    ks = jax.device_put(np.linspace(1, 2, 8), jax.NamedSharding(mesh, jax.P("x")))
+    sols = jp.solve_batch(DECAY, [1, 0], [0, 1], ks, in_axes=(None, 0), **OPTIONS)
+    exact = implicit_euler(np.asarray(ks))
+    np.testing.assert_allclose(np.asarray(sols.ys)[:, 1, 0], exact)
+
+
 PRELUDE = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
