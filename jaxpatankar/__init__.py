@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from . import problems, trees
 from .integrate.batch import solve_batch
+from .integrate.explanation import explain
 from .integrate.single import solve
 from .integrate.solution import Solution, SolveError
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
@@ -56,6 +57,7 @@ __all__ = [
     "SolveError",
     "SparsePDS",
     "Split",
+    "explain",
     "problems",
     "solve",
     "solve_batch",

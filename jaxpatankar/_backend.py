@@ -3,66 +3,36 @@
 `tests/test_backend.py` fails with a plain message when one of these changes.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import equinox.internal as eqxi
 import jax
 import jax.core
-from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, find_top_trace
-from jax.interpreters import partial_eval
-
-# Wide vectors are off by default in LLVM. Only an outermost `jit` takes options.
-CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, find_top_trace
+from jax.interpreters import mlir
+from jax.typing import ArrayLike
 
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Primitives that work entry by entry. The second group calls the C library.
-VECTORISED = _names(
-    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type div eq
-    exp floor ge gt integer_pow is_finite le logistic lt max min mul ne neg not or rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub
-    tanh xor"""
-)
-ELEMENTWISE = VECTORISED | _names(
-    """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 expm1 log
-    log1p nextafter one_minus_square pow rem round sin sinh stop_gradient tan"""
+# Primitives that work entry by entry.
+ELEMENTWISE = _names(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor
+    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg nextafter
+    not one_minus_square or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
+    sub tan tanh xor"""
 )
 # Primitives that only move entries.
 MOVEMENT = _names(
     """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
     transpose unstack"""
 )
-# Primitives that stand in for the residuals of a branch that was not taken.
-UNINITIALISED = _names("empty empty2")
-# Primitives that run another jaxpr, and the parameters that hold it.
-CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-    "checkpoint": "jaxpr",
-}
-CONTROL_FLOW = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
-# What XLA can emit inside one kernel: no scatter, sort or library call.
-IN_ONE_KERNEL = (
-    ELEMENTWISE
-    | MOVEMENT
-    | {*CALLS, *CONTROL_FLOW}
-    | _names(
-        """dynamic_slice dynamic_update_slice eq_to gather iota le_to lt_to reduce_and
-        reduce_max reduce_min reduce_or reduce_sum reduce_window unvmap_any
-        unvmap_max"""
-    )
-)
-# XLA hands a longer reduction to a library, which a kernel cannot call.
-MOST_REDUCED = 2048
 
 
 def is_eager() -> bool:
@@ -81,13 +51,16 @@ def most_in_any_member(count: Array) -> Array:
 
 
 def run_equations(
-    source: Jaxpr, eqns: Sequence[JaxprEqn], known: dict[Any, Any], wanted: list[Any]
-) -> list[Any]:
+    source: Jaxpr,
+    eqns: Sequence[JaxprEqn],
+    known: Mapping[Var, ArrayLike],
+    wanted: Sequence[jax.core.Atom],
+) -> list[Array]:
     """Evaluate some equations of `source`, given the values of their inputs."""
     part = Jaxpr(
         [],
         list(known),
-        wanted,
+        list(wanted),
         list(eqns),
         frozenset().union(*(eqn.effects for eqn in eqns)),
         debug_info=source.debug_info.with_unknown_names(),
@@ -95,58 +68,86 @@ def run_equations(
     return jax.core.eval_jaxpr(part, [], *known.values())
 
 
-def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
-    """The same function, less everything that its results do not need."""
-    wanted = [True] * len(jaxpr.outvars)
-    return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
+class Axis(Protocol):
+    """What a batching rule is told of the axis that `vmap` adds."""
+
+    size: int
 
 
-def call_as_one_kernel(fn: Callable[..., list[Array]], *operands: Array) -> list[Array]:
-    """Call `fn`, asking XLA's CPU back end to compile it, loops and all, as one kernel.
-
-    XLA otherwise launches each operation of a loop body by itself, which costs more
-    than the arithmetic of a small system. Call this only from a lowering rule, where
-    JAX no longer prunes unused results.
-    """
-
-    # jaxlib 0.10 aborts if such a kernel has an operand that it never reads, and XLA's
-    # own simplifications can leave one. So a little of each is handed back, and a
-    # barrier keeps constant operands from being copied in.
-    operands = lax.optimization_barrier(operands)
-
-    def call(*operands: Array) -> Any:
-        return fn(*operands), [x.ravel()[:1] if x.size > 1 else x for x in operands]
-
-    tagged: Any = set_xla_metadata(
-        jax.jit(call)(*operands), xla_cpu_small_call="true", inlineable="false"
-    )
-    return tagged[0]
+def shaped(atom: jax.core.Atom) -> jax.core.ShapedArray:
+    """The shape and dtype of a variable or literal."""
+    assert isinstance(atom.aval, jax.core.ShapedArray)
+    return atom.aval
 
 
-def map_in_one_loop(fn: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
-    """Apply a function of scalars to each entry of some vectors, in one loop.
-
-    XLA has no elementwise operation with several results, but on the CPU a window of
-    one entry is such an operation: it calls the reducer once, with the entry second.
-    Result k has the dtype of operand k. LLVM may regroup the products in a reducer;
-    see `pinned`.
-    """
-    return list(
-        lax.reduce_window(
-            tuple(operands),
-            tuple(x.dtype.type(0) for x in operands),
-            lambda _, entries: tuple(fn(*entries)),
-            window_dimensions=(1,),
-            window_strides=(1,),
-            padding="VALID",
-        )
+def parts(source: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
+    """A jaxpr, and the values of its constants. Newer JAX has one class for both."""
+    return (
+        (source.jaxpr, source.consts)
+        if isinstance(source, ClosedJaxpr)
+        else (source, ())
     )
 
 
-def pinned(result: Array, operand: Array) -> Array:
-    """`result`, computed from `operand`, in a form that LLVM cannot regroup.
+def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
+    """A jaxpr that takes the constants of `closed` as its first inputs, and those."""
+    source = closed.jaxpr
+    inputs = [*source.constvars, *source.invars]
+    names = source.debug_info.with_unknown_names()
+    jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, names)
+    return jaxpr, closed.consts
 
-    In a reducer it would turn (a / b) * c into (a * c) / b, (a * b) * a into a² * b,
-    and (a - 1) * 3 into 3 a - 3, which underflow or cancel where the model does not.
-    """
-    return lax.select(operand != operand, operand, result)
+
+class Call(NamedTuple):
+    """The jaxpr that an equation runs, and which of its operands that gets."""
+
+    jaxpr: Jaxpr | ClosedJaxpr
+    operands: Sequence[int]
+
+
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
+    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+)
+
+
+def called(eqn: JaxprEqn) -> Call | None:
+    """The call that gives an equation's value on the CPU, if it is only a call."""
+    name, params, count = eqn.primitive.name, eqn.params, len(eqn.invars)
+    if name in _CALLS:
+        return Call(params[_CALLS[name]], range(count))
+    if name == "custom_linear_solve":
+        sizes = params["const_lengths"]
+        first = sizes.matvec + sizes.vecmat
+        own = [*range(first, first + sizes.solve), *range(sum(sizes), count)]
+        return Call(params["jaxprs"].solve, own)
+    if name == "cond" and (platforms := params.get("branches_platforms")):
+        # From `lax.platform_dependent`, whose default branch has `None` and is last.
+        on_cpu = [own is None or "cpu" in own for own in platforms]
+        return Call(params["branches"][on_cpu.index(True)], range(1, count))
+    if name == "call_hi_primitive":  # A function of jax.numpy's, defined by others.
+        primitive = params["_prim"]
+
+        def expanded(*operands: Array) -> list[Array]:
+            given = jax.tree.unflatten(primitive.in_tree, operands)
+            return jax.tree.leaves(primitive.expand(*given))
+
+        return Call(jax.make_jaxpr(expanded)(*map(shaped, eqn.invars)), range(count))
+    return None
+
+
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are constant, and how many are carried."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    constants, carried, _ = eqn.params["ft_in"].update(eqn.invars).unpack()
+    return len(list(constants)), len(list(carried))
+
+
+def is_for_export(ctx: mlir.LoweringRuleContext) -> bool:
+    """Whether this lowering is `jax.export`'s, which must run in other processes."""
+    return ctx.module_context.lowering_parameters.for_export
+
+
+def keep_until_compiled(ctx: mlir.LoweringRuleContext, thing: object) -> None:
+    """Tie the life of an object to that of the module being lowered."""
+    ctx.module_context.add_keepalive(thing)

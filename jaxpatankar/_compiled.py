@@ -1,91 +1,110 @@
 """Calls that are compiled once for each structure, and never again for new values."""
 
+import collections
 import functools
+import threading
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
-import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from ._backend import CPU_COMPILER_OPTIONS, is_eager
+from ._backend import is_eager
+from ._pytrees import Skeleton, split
+from .native import interruptibly
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
-_executables: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+T = TypeVar("T")
 
+# Compiled calls to keep. One whose model has been freed is dropped sooner.
+_MOST_KEPT = 64
 
-def is_value(leaf: Any) -> bool:
-    """Whether a leaf is data: a numeric array, or a Python number other than a bool."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array) or type(leaf) in (int, float)
-
-
-def _rebuild(layout: Any, arrays: list[Any], *more: Any) -> Any:
-    fn, tree, others = layout
-    supply = iter(arrays)
-    leaves = [next(supply) if other is None else other for other in others]
-    setup, values = jax.tree.unflatten(tree, leaves)
-    return fn(*setup, *values, *more)
+_Key = tuple[Callable[..., object], Skeleton, Skeleton]
+_kept = collections.OrderedDict[_Key, Callable[[list[Array]], PyTree]]()
+_lock = threading.Lock()
 
 
-_anywhere = jax.jit(_rebuild, static_argnums=0)
-_outermost_on_cpu = jax.jit(
-    _rebuild, static_argnums=0, compiler_options=CPU_COMPILER_OPTIONS
-)
+class _Weak(weakref.ref):
+    """A leaf that equals only itself, such as a function. No call can have it once
+    the user has let go of it, so the cache must not keep it alive."""
+
+    __slots__ = ()
 
 
-def on_cpu(arrays: list[Any]) -> bool:
-    """Whether an eager call on these arrays runs on the CPU."""
-    return jax.default_backend() == "cpu" and all(
-        device.platform == "cpu"
-        for x in arrays
-        if isinstance(x, jax.Array)
-        for device in x.devices()
+def _weakened(skeleton: Skeleton) -> Skeleton:
+    def weak(leaf: object) -> object:
+        kind = type(leaf)
+        return (
+            _Weak(leaf)
+            if kind.__weakrefoffset__ and kind.__eq__ is object.__eq__
+            else leaf
+        )
+
+    return Skeleton(
+        skeleton.tree, tuple([x if x is None else weak(x) for x in skeleton.leaves])
     )
 
 
-class Staged(NamedTuple):
-    """A call under `jit` that lacks only any trailing arguments."""
-
-    jitted: Any
-    layout: Any
-    arrays: list[Any]
-
-    def __call__(self, *more: Any) -> Any:
-        return self.jitted(self.layout, self.arrays, *more)
-
-    def compiled(self, *like: Any) -> Callable[..., Any]:
-        """Compile now, for trailing arguments like these, so any thread can call it."""
-        traced = self.jitted.trace(self.layout, self.arrays, *like)
-        if traced.jaxpr not in _executables:
-            _executables[traced.jaxpr] = traced.lower().compile()
-        return functools.partial(_executables[traced.jaxpr], self.arrays)
+def _restored(skeleton: Skeleton) -> Skeleton:
+    leaves = (x() if isinstance(x, _Weak) else x for x in skeleton.leaves)
+    return Skeleton(skeleton.tree, tuple(leaves))
 
 
-def staged(
-    fn: Callable[..., Any], setup: tuple[Any, ...], values: tuple[Any, ...]
-) -> Staged:
-    """Prepare `fn(*setup, *values)` under `jit`.
+def _is_dead(key: _Key) -> bool:
+    leaves = (*key[1].leaves, *key[2].leaves)
+    return any(isinstance(x, _Weak) and x() is None for x in leaves)
+
+
+def _jitted(key: _Key) -> Callable[[list[Array]], PyTree]:
+    fn, setup, values = key
+
+    def call(arrays: list[Array]) -> PyTree:
+        supply = iter(arrays)
+        return fn(*_restored(setup).fill(supply), _restored(values).fill(supply))
+
+    call.__name__ = fn.__name__
+    with _lock:
+        for old in list(filter(_is_dead, _kept)):
+            del _kept[old]
+        if len(_kept) >= _MOST_KEPT:
+            _kept.popitem(last=False)
+        return _kept.setdefault(key, jax.jit(call))
+
+
+def call_compiled(fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree) -> T:
+    """`fn(*setup, values)` under `jit`. A direct call waits, and Ctrl-C stops it.
 
     Python numbers are traced in `values`, and are compile-time constants in `setup`.
     Arrays are traced in both.
     """
-    leaves, tree = jax.tree.flatten((setup, values))
-    count = tree.children()[0].num_leaves
-    traced = [
-        is_value(x) and (k >= count or isinstance(x, _ARRAYS))
-        for k, x in enumerate(leaves)
-    ]
-    arrays = [x for x, is_traced in zip(leaves, traced) if is_traced]
-    others = tuple(None if is_traced else x for x, is_traced in zip(leaves, traced))
+    (arrays, skeleton), (numbers, rest) = split(setup), split(values, numbers=True)
+    key = fn, _weakened(skeleton), _weakened(rest)
     try:
-        hash(others)
+        with _lock:
+            _kept.move_to_end(key)
+            jitted = _kept[key]
+    except KeyError:
+        jitted = _jitted(key)
     except TypeError as error:
         raise TypeError(
             "The system and `args` must be made of arrays, numbers, containers of "
             f"them and hashable objects ({error}). Use a dict, a named tuple or an "
             "Equinox module."
         ) from None
-    jitted = _outermost_on_cpu if is_eager() and on_cpu(arrays) else _anywhere
-    return Staged(jitted, (fn, tree, others), arrays)
+    call = functools.partial(jitted, arrays + numbers)
+    return interruptibly(call) if is_eager() else call()
+
+
+def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, with the jaxpr of its first call kept for later calls like that one."""
+
+    @functools.cache
+    def jitted(skeleton: Skeleton) -> Callable[[list[Array]], T]:
+        return jax.jit(lambda arrays: fn(*skeleton.fill(arrays)))
+
+    def call(*operands: PyTree) -> T:
+        arrays, skeleton = split(operands)
+        return jitted(skeleton)(arrays)
+
+    return call

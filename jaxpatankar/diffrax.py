@@ -1,17 +1,22 @@
 """A term and a solver that run this package's schemes in `diffrax.diffeqsolve`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from ._kernel import in_kernel
-from .linear.network import at_least, with_value
-from .schemes.base import Scheme, attempt, is_valid
+from ._pytrees import Skeleton, split
+from ._types import Args, State
+from .linear.guards import at_least, with_value
+from .model.build import build_model
+from .native import in_kernel
+from .schemes.base import Scheme, try_step
 from .schemes.step import require_scheme
-from .systems.base import Plan, System
+from .systems.base import System
 from .systems.inputs import checked_state
 
 try:
@@ -21,6 +26,8 @@ except ModuleNotFoundError as error:
         "`jaxpatankar.diffrax` needs Diffrax. Install it with "
         "`pip install '.[diffrax]'` in the checkout, or `pip install diffrax`."
     ) from error
+
+RealScalar = float | Array | np.ndarray
 
 __all__ = ["PatankarSolver", "PatankarTerm"]
 
@@ -37,16 +44,16 @@ class PatankarTerm(diffrax.AbstractTerm):
     def __check_init__(self) -> None:
         checked_state(self.system, None, "y0")
 
-    def vf(self, t: Any, y: Any, args: Any) -> Any:
-        model = self.system.bind(y, args, Plan())
+    def vf(self, t: RealScalar, y: State, args: Args) -> State:
+        model = build_model(self.system.describe(y, args))
         packing = model.packing
         t = jnp.asarray(t, packing.dtype)
         return packing.unpack(model.derivative(t, packing.pack(y)))
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+    def contr(self, t0: RealScalar, t1: RealScalar, **kwargs: object) -> RealScalar:
         return t1 - t0
 
-    def prod(self, vf: Any, control: Any) -> Any:
+    def prod(self, vf: State, control: RealScalar) -> State:
         return jax.tree.map(lambda slope: control * slope, vf)
 
 
@@ -54,41 +61,39 @@ class _Start(eqx.Module):
     """All that a step starts from, as a pytree of arrays, which Diffrax can store."""
 
     arrays: list[Array]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    tree: Any = eqx.field(static=True)
+    skeleton: Skeleton = eqx.field(static=True)
 
     @classmethod
-    def of(cls, scheme: Scheme, system: System, y: Any, args: Any) -> "_Start":
-        leaves, tree = jax.tree.flatten((scheme, system, y, args))
-        arrays = [jnp.asarray(x) for x in leaves if eqx.is_array(x)]
-        return cls(arrays, tuple(None if eqx.is_array(x) else x for x in leaves), tree)
+    def of(cls, scheme: Scheme, system: System, y: State, args: Args) -> "_Start":
+        arrays, skeleton = split((scheme, system, y, args))
+        return cls(list(map(jnp.asarray, arrays)), skeleton)
 
-    def step(self, t0: Any, t1: Any) -> tuple[Any, Any, Array]:
-        """The state at `t1`, its error estimate, and whether the step was sound."""
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if x is None else x for x in self.others]
-        scheme, system, y, args = jax.tree.unflatten(self.tree, leaves)
-        model = system.bind(y, args, scheme.plan())
+    def step(self, t0: RealScalar, t1: RealScalar) -> tuple[State, State | None, Array]:
+        """The state at `t1`, its error estimate, and whether the step is valid."""
+        scheme, system, y, args = self.skeleton.fill(self.arrays)
+        model = build_model(system.describe(y, args), scheme.total_solves)
         packing = model.packing
         t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.
         h = lax.stop_gradient(t1 - t0)
         h = at_least(jnp.where(t0 + h > t1, jnp.nextafter(h, 0), h), 0)
         start = packing.pack(y)
-        trial = in_kernel(attempt, scheme, model, t0, start, with_value(t1 - t0, h))
-        sound = ~trial.negative & is_valid(model, start) & is_valid(model, trial.y)
+        trial = in_kernel(try_step, scheme, model, t0, start, with_value(t1 - t0, h))
+        valid = ~trial.negative & model.admits(start) & model.admits(trial.y)
         error = None if trial.error is None else packing.unpack(trial.error)
-        return packing.unpack(trial.y), error, sound
+        return packing.unpack(trial.y), error, valid
 
 
 class _ShorterStep(diffrax.AbstractLocalInterpolation):
     """Output within a step, by a shorter step: it has the same order and guarantees."""
 
-    t0: Any
-    t1: Any
+    t0: RealScalar
+    t1: RealScalar
     start: _Start
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+    def evaluate(
+        self, t0: RealScalar, t1: RealScalar | None = None, left: bool = True
+    ) -> State:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         return self.start.step(self.t0, t0)[0]
@@ -114,23 +119,32 @@ class PatankarSolver(diffrax.AbstractAdaptiveSolver):
     """
 
     scheme: Scheme
-    term_structure: ClassVar[Any] = PatankarTerm
-    interpolation_cls: ClassVar[Any] = _ShorterStep
+    term_structure: ClassVar[type] = PatankarTerm
+    interpolation_cls: ClassVar[type] = _ShorterStep  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
         require_scheme(self.scheme)
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: diffrax.AbstractTerm) -> int | None:
         return self.scheme.order
 
-    def error_order(self, terms: Any) -> int | None:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int | None:
         embedded = self.scheme.embedded_order
         return self.scheme.order if embedded is None else embedded + 1
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: RealScalar, y0: State, args: Args
+    ) -> State:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: RealScalar,
+        t1: RealScalar,
+        y0: State,
+        args: Args,
+    ) -> Array:
         """The size of the first step, against which later ones count as tiny."""
         size = lax.stop_gradient(jnp.asarray(terms.contr(t0, t1)))
         return eqx.error_if(
@@ -142,32 +156,32 @@ class PatankarSolver(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        args: Any,
+        terms: diffrax.AbstractTerm,
+        t0: RealScalar,
+        t1: RealScalar,
+        y0: State,
+        args: Args,
         solver_state: Array,
-        made_jump: Any,
-    ) -> tuple[Any, Any, dict[str, Any], Array, diffrax.RESULTS]:
+        made_jump: bool | Array | np.ndarray,
+    ) -> tuple[State, State | None, dict[str, _Start], Array, diffrax.RESULTS]:
         start = _Start.of(self.scheme, _system(terms), y0, args)
-        y1, error, sound = start.step(t0, t1)
-        sound &= solver_state >= 0  # Or XLA drops the check in `init` as unused.
-        # An unsound step is retried, until it is so short that retrying cannot help.
+        y1, error, valid = start.step(t0, t1)
+        valid &= solver_state >= 0  # Or XLA drops the check in `init` as unused.
+        # An invalid step is retried, until it is so short that retrying cannot help.
         finest = 16 * jnp.finfo(solver_state.dtype).eps
         retry = t1 - t0 > finest * jnp.maximum(jnp.abs(t0), solver_state)
-        verdict = jnp.where(retry, jnp.inf, 0)
-        error = jax.tree.map(lambda x: jnp.where(sound, x, verdict), error)
-        y1 = jax.tree.map(lambda new, old: jnp.where(sound, new, old), y1, y0)
-        results: Any = diffrax.RESULTS
-        result = results.where(sound, results.successful, results.nonfinite)
+        refused = jnp.where(retry, jnp.inf, 0)
+        error = jax.tree.map(lambda x: jnp.where(valid, x, refused), error)
+        y1 = jax.tree.map(lambda new, old: jnp.where(valid, new, old), y1, y0)
+        results: PyTree = diffrax.RESULTS
+        result = results.where(valid, results.successful, results.nonfinite)
         return y1, error, {"start": start}, solver_state, result
 
 
-def _system(terms: Any) -> System:
+def _system(terms: diffrax.AbstractTerm) -> System:
     """Find the term inside whatever Diffrax has wrapped it in."""
 
-    def is_term(node: Any) -> bool:
+    def is_term(node: object) -> bool:
         return isinstance(node, PatankarTerm)
 
     return next(filter(is_term, jax.tree.leaves(terms, is_leaf=is_term))).system

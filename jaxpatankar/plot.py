@@ -4,14 +4,15 @@ Each function draws on the axes `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
+from ._types import State
 from .analysis import Convergence, WorkPrecision, stability_function
 from .integrate.solution import Solution
+from .model.packing import is_named
 from .schemes.base import Scheme
-from .systems.packing import is_named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "solution", "stability", "work_precision"]
 
+T = TypeVar("T")
+
 _MOST_LINES = 8
 _MOST_LABELS = 12
 
 
-def new_figure(**options: Any) -> "Figure":
+def new_figure(**options: object) -> "Figure":
     """An empty figure, or an error that says how to get matplotlib."""
     try:
         from matplotlib import pyplot
@@ -32,14 +35,14 @@ def new_figure(**options: Any) -> "Figure":
             "Plots need matplotlib, which comes with the `plot` extra: "
             "pip install '.[plot]' in the checkout, or pip install matplotlib"
         ) from error
-    return pyplot.figure(layout="constrained", **options)
+    return pyplot.figure(layout="constrained", **options)  # pyright: ignore[reportArgumentType]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
     return new_figure().add_subplot() if ax is None else ax
 
 
-def _labelled(given: Any, kind: type, name: str) -> list[tuple[str, Any]]:
+def _labelled(given: object, kind: type[T], name: str) -> list[tuple[str, T]]:
     """The items of a dict by label, of a list, or of a single item."""
     if isinstance(given, Mapping):
         items = [(str(label), item) for label, item in given.items()]
@@ -51,7 +54,7 @@ def _labelled(given: Any, kind: type, name: str) -> list[tuple[str, Any]]:
             f"`{name}` must be a {kind.__name__}, a list of them or a dict of them by "
             f"label, but got {given!r}."
         )
-    return items
+    return cast(list[tuple[str, T]], items)
 
 
 def solution(
@@ -100,7 +103,9 @@ def solution(
     return ax
 
 
-def _species(ys: Any, names: Sequence[str] | None, time_axis: int) -> list[Any]:
+def _species(
+    ys: State, names: Sequence[str] | None, time_axis: int
+) -> list[tuple[str, np.ndarray]]:
     if is_named(ys):
         entries = ys if isinstance(ys, Mapping) else ys._asdict()
         if unknown := [name for name in names or () if name not in entries]:

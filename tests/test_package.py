@@ -21,10 +21,13 @@ LAYERS = [
     {"integrate"},
     {"schemes"},
     {"systems"},
+    {"model"},
+    {"mechanisms"},
     {"linear"},
+    {"_compiled"},
+    {"native"},
     {"trees"},
-    {"_compiled", "_kernel"},
-    {"_backend"},
+    {"_backend", "_pytrees", "_types"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PRIVATE = ("jax._src", "jax.experimental", "equinox.internal", "equinox._", "diffrax._")
@@ -49,8 +52,13 @@ def test_imports_point_down():
     assert [(a, b) for a, b in own if DEPTH.get(b, 0) < DEPTH[a]] == []
 
 
-def test_trees_are_free_of_jax_and_private_names_stay_in_one_module():
-    assert "trees" not in {a for a, b in imports() if b.split(".")[0] == "jax"}
+@pytest.mark.parametrize("place", ["trees", "mechanisms"])
+def test_plain_data_is_free_of_jax(place):
+    used = {b for a, b in imports() if a == place and b.startswith(("jax", "equinox"))}
+    assert {name.split(".")[1] for name in used} == {place}
+
+
+def test_private_names_stay_in_one_module():
     assert {a for a, b in imports() if b.startswith(PRIVATE)} == {"_backend"}
 
 

@@ -1,22 +1,20 @@
 """A step of an MPRK or GeCo scheme, rewritten as a step of an NSARK method."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._types import Args, Number, State
 from ..linear.network import OUTSIDE
-from ..linear.unrolled import UnrolledNetwork
+from ..model.build import build_model
+from ..model.choice import MOST_UNROLLED_SPECIES
 from ..schemes.base import Scheme
 from ..schemes.nsark import NSARK
 from ..schemes.step import step
-from ..systems.base import MOST_UNROLLED_SPECIES, Plan, System
-from ..systems.packing import as_state
+from ..systems.base import System
+from ..systems.inputs import as_state
 from ..systems.split import Split
 from .butcher import Flow, butcher_form
-
-_BY_FLOW = Plan(solves=0)
 
 
 class NSARKForm(eqx.Module):
@@ -46,18 +44,18 @@ class _Terms(eqx.Module):
     system: System
     groups: tuple[tuple[Flow, ...], ...] | None = eqx.field(static=True)
 
-    def __call__(self, t: Array, state: Any, args: Any) -> list[Any]:
-        model = self.system.bind(state, args, _BY_FLOW)
+    def __call__(self, t: Array, state: State, args: Args) -> list[State]:
+        model = build_model(self.system.describe(state, args), solves=0)
         y = model.packing.pack(state)
         if self.groups is None:
             return [model.packing.unpack(model.derivative(t, y))]
-        rates = model.rates(t, y)
+        rates = model.flows(t, y)
         terms = (model.network.net({k: rates[k] for k in g}, y) for g in self.groups)
         return [model.packing.unpack(term) for term in terms]
 
 
 def nsark_form(
-    scheme: Scheme, system: System, t: Any, y: Any, h: Any, args: Any = None
+    scheme: Scheme, system: System, t: Number, y: State, h: Number, args: Args = None
 ) -> NSARKForm:
     """The solution-dependent coefficients of a step, with the paper's splitting.
 
@@ -85,17 +83,17 @@ def nsark_form(
             "Butcher form nor a GeCo scheme. `step(...).weights` gives its weights."
         )
     y = system.complete(as_state(y, "y"))
-    model = system.bind(y, args, _BY_FLOW)
+    model = build_model(system.describe(y, args), solves=0)
     (weights,) = model.packing.stack().pack(taken.weights)
     groups, representatives = None, [(0, 0)]
     if form.patankar:
-        if model.packing.grid or not isinstance(model.network, UnrolledNetwork):
+        if model.packing.grid or model.packing.stacked:
             raise ValueError(
                 "The splitting has a term for each species, so `system` must have at "
                 f"most {MOST_UNROLLED_SPECIES} of them, and be no grid or `SparsePDS`."
             )
         flows = sorted(
-            model.rates(jnp.asarray(t, weights.dtype), model.packing.pack(y))
+            model.flows(jnp.asarray(t, weights.dtype), model.packing.pack(y))
         )
         if form.switches and flows:
             groups, representatives = tuple((flow,) for flow in flows), flows

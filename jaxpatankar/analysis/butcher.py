@@ -1,13 +1,18 @@
 """The Butcher tableau under a scheme, and how its weights make an NSARK method."""
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax import Array
 
 from ..linear.network import OUTSIDE
 from ..schemes.base import Scheme
 from ..schemes.explicit import main_rows
 from ..schemes.geco import GeCoScheme
 from ..schemes.patankar import PatankarScheme, main_stages, nonzero
+from ..trees.tree import Entry, Matrix, Row
+from .power_series import Series
 
 Flow = tuple[int, int]
 
@@ -28,7 +33,9 @@ class Butcher(NamedTuple):
         """Whether some flows run backwards, under a negative coefficient."""
         return self.patankar and min(itertools.chain(*self.rows)) < 0
 
-    def weighted(self, weights: Any, flow: Flow) -> tuple[list[list[Any]], list[Any]]:
+    def weighted(
+        self, weights: Sequence[Series] | Array, flow: Flow
+    ) -> tuple[Matrix, Row]:
         """The solution-dependent A and b that act on one flow.
 
         Args:
@@ -37,7 +44,7 @@ class Butcher(NamedTuple):
                 leaves, which under a negative coefficient is the destination.
         """
 
-        def entry(i: int, a: float) -> Any:
+        def entry(i: int, a: float) -> Entry:
             species = flow[a < 0] if self.patankar else 0
             return a if a == 0 or species == OUTSIDE else a * weights[i][species]
 

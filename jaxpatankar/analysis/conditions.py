@@ -1,16 +1,18 @@
 """The paper's order conditions, evaluated on the series of a step."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
 from .. import trees
 from ..linear.network import OUTSIDE
 from ..trees.order_conditions import equation
+from ..trees.tree import Entry, Matrix, Row
 from .butcher import Butcher
 from .expansion import Expansion
+from .power_series import Series
 from .report import Condition
 from .samples import SPECIES
 
@@ -18,7 +20,7 @@ _BLENDS = 4
 HIGHEST_REDUCED = 4
 
 
-def colours(step: Expansion, form: Butcher | None) -> list[tuple[Any, Any]]:
+def colours(step: Expansion, form: Butcher | None) -> list[tuple[Matrix, Row]]:
     """The solution-dependent A and b of each colour, or none if there are none."""
     if step.tableau is not None:
         s = len(step.stages)
@@ -38,7 +40,7 @@ def colours(step: Expansion, form: Butcher | None) -> list[tuple[Any, Any]]:
 
 
 def tree_conditions(
-    step: Expansion, tableaux: list[tuple[Any, Any]], order: int
+    step: Expansion, tableaux: list[tuple[Matrix, Row]], order: int
 ) -> Iterator[Condition]:
     """u(τ) = 1/γ(τ) + O(h^(p+1−|τ|)), for each shape of tree in all its colourings.
 
@@ -47,10 +49,10 @@ def tree_conditions(
     """
     random = np.random.default_rng(0)
 
-    def blend() -> tuple[Any, Any]:
+    def blend() -> tuple[Matrix, Row]:
         shares = random.dirichlet([0.5] * len(tableaux), (_BLENDS, 1)).T.swapaxes(1, 2)
 
-        def mixed(entries: tuple[Any, ...]) -> Any:
+        def mixed(entries: Row) -> Entry:
             if all(isinstance(x, float) and x == 0 for x in entries):
                 return 0.0
             return sum(x * share for x, share in zip(entries, shares))
@@ -77,7 +79,7 @@ def _stage_exponent(order: int) -> int:
     return (0, 1, 1, 2)[order - 1]
 
 
-def _averaged(form: Butcher, weights: list[Any]) -> Any:
+def _averaged(form: Butcher, weights: Sequence[Series]) -> Series | float:
     """Σ b_i c_i γ_i − 1/2."""
     products = zip(form.rows[-1][1:], form.nodes[1:], weights)
     return sum(b * c * weight for b, c, weight in products) - 0.5
@@ -87,7 +89,7 @@ def reduced_conditions(step: Expansion, form: Butcher, order: int) -> list[Condi
     """The conditions on the weights that the tree conditions reduce to."""
     *names, last = _weight_names(form)
     *weights, update = step.weights
-    found = [(f"{last} = 1", order, update - 1)]
+    found: list[tuple[str, int, Series | float]] = [(f"{last} = 1", order, update - 1)]
     if order >= 3:
         name = f"Σ b_i c_i {last[0]}_i = 1/2"
         found.append((name, order - 1, _averaged(form, weights)))
@@ -106,7 +108,9 @@ def explicit_conditions(step: Expansion, form: Butcher, order: int) -> list[Cond
     nodes = form.nodes
     eulers = [y + c * slope for c in nodes[1:]]
 
-    found = [("σ = y(t + h)", order, sigma - step.exact)]
+    found: list[tuple[str, int, Series | float]] = [
+        ("σ = y(t + h)", order, sigma - step.exact)
+    ]
     if order >= 3:
         stages, text = eulers, "y + h c_i F"
         if order == 4:
@@ -139,6 +143,6 @@ def tableau_has_order(step: Expansion, form: Butcher, order: int) -> bool:
     """Whether the Runge–Kutta method under the weights has this order."""
     A, b = [[0.0] * len(form.rows), *form.rows[:-1]], form.rows[-1]
     return all(
-        abs(tree.weight([A], [b]) - 1 / tree.density) <= step.tolerance
+        abs(cast(float, tree.weight([A], [b])) - 1 / tree.density) <= step.tolerance
         for tree in trees.up_to_order(order)
     )

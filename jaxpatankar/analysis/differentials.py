@@ -1,13 +1,13 @@
 """Elementary differentials and truncated NB-series of a split vector field."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..systems.base import Model, Plan
+from .._types import Args, Number, State
+from ..model.build import build_model
 from ..systems.inputs import checked_state
 from ..systems.split import Split
 from ..trees import Tree, up_to_order
@@ -18,16 +18,16 @@ Field = Callable[[Array], Array]
 class _Differentials:
     """The elementary differentials at one state, each found once."""
 
-    def __init__(self, system: Split, y: Any, args: Any, t: Any) -> None:
+    def __init__(self, system: Split, y: State, args: Args, t: Number) -> None:
         if not isinstance(system, Split):
             raise TypeError(
                 f"`system` must be a `Split`, but got a {type(system).__name__}. For "
                 "the paper's splitting of flows, use `nsark_form(...).system`."
             )
         y = checked_state(system, y, "y")
-        self.model: Model = system.bind(y, args, Plan())
+        self.model = build_model(system.describe(y, args))
         (self.y,) = self.model.packing.pack(y)
-        self.colours = len(self.model.channels.depends)
+        self.colours = len(self.model.rates.depends)
         self._t = jnp.asarray(t, self.y.dtype)
         self._found: dict[tuple[Tree, ...], Array] = {}
 
@@ -45,7 +45,7 @@ class _Differentials:
         return self._found[tree.children][tree.colour - 1]
 
     def _terms(self, y: Array) -> Array:
-        return jnp.stack(list(self.model.channels(self._t, (y,)).values()))
+        return jnp.stack(list(self.model.rates(self._t, (y,)).values()))
 
 
 def _along(field: Field, direction: Array) -> Field:
@@ -53,8 +53,8 @@ def _along(field: Field, direction: Array) -> Field:
 
 
 def elementary_differential(
-    tree: Tree, system: Split, y: Any, args: Any = None, *, t: Any = 0.0
-) -> Any:
+    tree: Tree, system: Split, y: State, args: Args = None, *, t: Number = 0.0
+) -> State:
     """𝓕(τ)(y): the root's term, differentiated along each child's differential.
 
     Args:
@@ -73,14 +73,14 @@ def elementary_differential(
 
 def nb_series(
     system: Split,
-    y: Any,
-    h: Any,
+    y: State,
+    h: Number,
     order: int,
-    args: Any = None,
+    args: Args = None,
     *,
-    weight: Callable[[Tree], Any] | None = None,
-    t: Any = 0.0,
-) -> Any:
+    weight: Callable[[Tree], Number] | None = None,
+    t: Number = 0.0,
+) -> State:
     """NB_k(u, y) = y + Σ h^|τ| u(τ) 𝓕(τ)(y) / σ(τ), over the trees up to order k.
 
     Args:

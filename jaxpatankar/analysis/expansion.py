@@ -1,12 +1,13 @@
 """One step of a scheme as power series in h, beside the exact flow."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..schemes.base import Scheme
 from ..schemes.nsark import NSARK
@@ -26,7 +27,7 @@ class Expansion(NamedTuple):
     result: Series
     stages: list[Series]
     weights: list[Series]
-    tableau: Any
+    tableau: list[list[tuple[Series | float, ...]]] | None
     """For an `NSARK` scheme, each term's rows, with one series a sample."""
     tolerance: float
 
@@ -34,7 +35,7 @@ class Expansion(NamedTuple):
     def degree(self) -> int:
         return self.exact.degree
 
-    def exponent(self, residual: Any) -> float:
+    def exponent(self, residual: object) -> float:
         """The k in residual = O(h^k), or infinity if no term up to the degree shows.
 
         A coefficient counts as zero if it is within the tolerance, relative to the
@@ -73,7 +74,7 @@ class Expander:
             )
         self._terms = len(scheme.b) if isinstance(scheme, NSARK) else None
 
-        def step(sample: Sample, h: Array) -> Any:
+        def step(sample: Sample, h: Array) -> PyTree[Array]:
             model = sample.model()
             start = (model, jnp.zeros_like(h), model.packing.pack(sample.y), h)
             if isinstance(scheme, NSARK):

@@ -1,9 +1,9 @@
 """Arithmetic on truncated power series in the step size h."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # A leading coefficient this small beside the next ones is a zero, blurred by rounding.
 _ROUNDING = 1e-12
@@ -24,12 +24,13 @@ class Series:
     __array_ufunc__ = None
 
     @classmethod
-    def of(cls, value: Any, degree: int) -> "Series":
+    def of(cls, value: object, degree: int) -> "Series":
         """A series as it is, or a constant as a series."""
         if isinstance(value, Series):
             return value
-        terms = np.zeros((*np.shape(value), degree + 1))
-        terms[..., 0] = value
+        constant = np.asarray(value)
+        terms = np.zeros((*constant.shape, degree + 1))
+        terms[..., 0] = constant
         return cls(terms)
 
     @classmethod
@@ -52,26 +53,26 @@ class Series:
     def derivative(self) -> "Series":
         return Series(self.terms[..., 1:] * np.arange(1, self.degree + 1))
 
-    def integral(self, start: Any) -> "Series":
+    def integral(self, start: ArrayLike) -> "Series":
         terms = self.terms / np.arange(1, self.degree + 2)
         return Series(np.insert(terms, 0, start, axis=-1))
 
-    def __getitem__(self, index: Any) -> "Series":
+    def __getitem__(self, index: int) -> "Series":
         return Series(self.terms[index])
 
     def __neg__(self) -> "Series":
         return Series(-self.terms)
 
-    def __add__(self, other: Any) -> "Series":
+    def __add__(self, other: "Series | ArrayLike") -> "Series":
         return Series(self.terms + Series.of(other, self.degree).terms)
 
-    def __sub__(self, other: Any) -> "Series":
-        return self + -other
+    def __sub__(self, other: "Series | ArrayLike") -> "Series":
+        return self + -Series.of(other, self.degree)
 
-    def __rsub__(self, other: Any) -> "Series":
+    def __rsub__(self, other: "Series | ArrayLike") -> "Series":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Series":
+    def __mul__(self, other: "Series | ArrayLike") -> "Series":
         if not isinstance(other, Series):
             return Series(_times(self.terms, np.asarray(other)[..., None]))
         a, b = np.broadcast_arrays(self.terms, other.terms)
@@ -84,7 +85,7 @@ class Series:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> "Series":
+    def __truediv__(self, other: "Series | ArrayLike") -> "Series":
         if not isinstance(other, Series):
             return Series(self.terms / np.asarray(other)[..., None])
         a, b = np.broadcast_arrays(self.terms, other.terms)
@@ -99,10 +100,10 @@ class Series:
             quotient[..., k + 1 :] -= quotient[..., k : k + 1] * rest
         return Series(quotient)
 
-    def __rtruediv__(self, other: Any) -> "Series":
+    def __rtruediv__(self, other: "Series | ArrayLike") -> "Series":
         return Series.of(other, self.degree) / self
 
-    def __pow__(self, exponent: Any) -> "Series":
+    def __pow__(self, exponent: ArrayLike) -> "Series":
         # With x = h^v u, the power is h^(v e) u^e: a series if v e is a whole number.
         exponent = np.asarray(exponent)[..., None]
         zeros = _leading_zeros(self.terms)

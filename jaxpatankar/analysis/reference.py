@@ -1,22 +1,23 @@
 """Errors at the end of a problem, against a solution from SciPy."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.integrate import DOP853, Radau
 
+from .._types import State
+from ..model.build import build_model
+from ..model.packing import Packing
 from ..problems.base import Problem
-from ..systems.base import Plan
-from ..systems.inputs import checked_state
-from ..systems.packing import Packing, as_state
+from ..systems.inputs import as_state, checked_state
 
 # The explicit method is far quicker, unless the problem is stiff.
 _METHODS = ((DOP853, 5000), (Radau, 100_000))
 
 
-def require_problem(problem: Any) -> Problem:
+def require_problem(problem: object) -> Problem:
     """Refuse anything that is not a problem."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -29,7 +30,7 @@ def require_problem(problem: Any) -> Problem:
 class Yardstick:
     """A problem in float64, with its true final state. Use it with float64 on."""
 
-    def __init__(self, problem: Problem, reference: Any = None) -> None:
+    def __init__(self, problem: Problem, reference: State | None = None) -> None:
         y0 = problem.system.complete(checked_state(problem.system, problem.y0, "y0"))
         y0 = jax.tree.map(lambda x: np.asarray(x, float), y0)
         self.problem = dataclasses.replace(problem, y0=y0)
@@ -40,19 +41,19 @@ class Yardstick:
             given = self._packing.spread(as_state(reference, "reference"), "reference")
             self._final = np.ravel(given[0])
 
-    def error(self, ys: Any) -> float:
+    def error(self, ys: State) -> float:
         """The largest error in the last of `ys`, relative to the largest true value."""
         last = self._flat(jax.tree.map(lambda x: x[-1], ys))
         return float(abs(last - self._final).max() / (abs(self._final).max() or 1))
 
-    def _flat(self, state: Any) -> np.ndarray:
+    def _flat(self, state: State) -> np.ndarray:
         return np.ravel(self._packing.pack(state)[0])
 
     def _integrate(self) -> np.ndarray:
         problem, packing = self.problem, self._packing
-        model = problem.system.bind(problem.y0, problem.args, Plan(solves=0))
+        model = build_model(problem.system.describe(problem.y0, problem.args), solves=0)
 
-        def derivative(t: Any, flat: Any) -> Any:
+        def derivative(t: Array, flat: Array) -> Array:
             # SciPy's stages may dip below zero, where rates such as √y do not exist.
             flat = flat if model.signed else flat * (flat >= 0)
             state = packing.unpack((flat.reshape(packing.size, *packing.grid),))

@@ -2,14 +2,15 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..systems.base import Model, Plan
-from ..systems.flows import Flows
+from ..model.build import build_model
+from ..model.model import Model
+from ..systems.flows import Ends, Flows
 from ..systems.split import Split
 from .power_series import Series
 from .taylor import TaylorMode
@@ -26,23 +27,23 @@ class Sample(NamedTuple):
     each. A matrix has a row for each term of a split system.
     """
 
-    y: Any
-    sizes: Any
-    slopes: Any
+    y: np.ndarray
+    sizes: np.ndarray
+    slopes: np.ndarray
 
     def model(self) -> Model:
         system = Flows(_flows) if self.sizes.ndim == 1 else Split(_terms)
-        return system.bind(self.y, self, Plan(solves=1))
+        return build_model(system.describe(self.y, self), solves=1)
 
 
 def _rates(t: Array, y: Array, sample: Sample) -> Array:
     exponent = sample.slopes[0] * t
     for k in range(SPECIES):
         exponent += sample.slopes[k + 1] * (y[k] - sample.y[k])
-    return sample.sizes * jnp.exp(exponent)
+    return jnp.exp(exponent) * sample.sizes
 
 
-def _flows(t: Array, y: Array, sample: Sample) -> dict[Any, Array]:
+def _flows(t: Array, y: Array, sample: Sample) -> dict[Ends, Array]:
     return dict(zip(_PAIRS, _rates(t, y, sample)))
 
 

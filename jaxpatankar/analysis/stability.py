@@ -1,17 +1,18 @@
 """The stability function, from the Jacobian of a step at a steady state."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from ..model.build import build_model
 from ..schemes.base import Scheme
 from ..schemes.step import require_scheme
-from ..systems.base import Plan
 from ..systems.inputs import on_host
 from ..systems.pds import PDS
 
@@ -19,7 +20,9 @@ _FAR = 1e13
 _LARGEST_RING = 64
 
 
-def stability_function(scheme: Scheme, z: Any) -> Any:
+def stability_function(
+    scheme: Scheme, z: ArrayLike | Sequence[complex]
+) -> Array | np.ndarray:
     """R(z): the factor by which a step multiplies a small departure from equilibrium.
 
     The system is a linear exchange between two equal species, with the eigenvalue
@@ -53,7 +56,7 @@ def stability_function(scheme: Scheme, z: Any) -> Any:
     return values if known is None else known[()]
 
 
-def _ring_size(z: Any) -> int:
+def _ring_size(z: Array | np.ndarray) -> int:
     """The fewest species in a ring whose slowest mode can have each eigenvalue."""
     known = on_host(z)
     if known is None:
@@ -78,12 +81,13 @@ def _factors(scheme: Scheme, points: Array, species: int) -> Array:
     mode = np.exp(-1j * angle * np.arange(species))
     steady = np.ones(species)
     # A ring of many species compiles faster with the looped solver.
-    plan = Plan(solves=1 if species == 2 else 1000)
+    solves = 1 if species == 2 else 1000
 
     def factor(z: Array) -> Array:
         total = z.real / (math.cos(angle) - 1)
         bias = z.imag / math.sin(angle) if species > 2 else 0.0
-        model = PDS(_ring).bind(steady, ((total + bias) / 2, (total - bias) / 2), plan)
+        rates = (total + bias) / 2, (total - bias) / 2
+        model = build_model(PDS(_ring).describe(steady, rates), solves)
 
         def step(y: Array) -> Array:
             trial = scheme.advance(

@@ -4,11 +4,11 @@ import functools
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._types import Number, State, Tolerance
 from ..integrate.single import solve
 from ..integrate.solution import Solution
 from ..problems.base import Problem
@@ -78,7 +78,7 @@ def convergence(
     problem: Problem,
     steps: Sequence[int] = (16, 32, 64, 128, 256, 512),
     *,
-    reference: Any = None,
+    reference: State | None = None,
 ) -> Convergence:
     """Solve a problem with ever more fixed steps, in float64.
 
@@ -107,8 +107,8 @@ def work_precision(
     rtols: Sequence[float] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
     *,
     steps: Sequence[int] | None = None,
-    atol: Any = None,
-    reference: Any = None,
+    atol: Tolerance | None = None,
+    reference: State | None = None,
 ) -> WorkPrecision:
     """Time a problem's solve at several accuracies, in float64.
 
@@ -149,14 +149,33 @@ def work_precision(
     return WorkPrecision(type(scheme).__name__, *arrays, statuses)
 
 
-def _solve(scheme: Scheme, problem: Problem, **settings: Any) -> Solution:
+def _solve(
+    scheme: Scheme,
+    problem: Problem,
+    dt: Number | None = None,
+    rtol: float | None = None,
+    atol: Tolerance | None = None,
+    throw: bool = True,
+) -> Solution:
     system, y0, span, args = problem.system, problem.y0, problem.t_span, problem.args
     return jax.block_until_ready(
-        solve(system, y0, span, args, scheme=scheme, **settings)
+        solve(
+            system,
+            y0,
+            span,
+            args,
+            scheme=scheme,
+            dt=dt,
+            rtol=rtol,
+            atol=atol,
+            throw=throw,
+        )
     )
 
 
-def _fixed_steps(steps: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _fixed_steps(
+    steps: Sequence[int], problem: Problem
+) -> tuple[np.ndarray, np.ndarray]:
     counts = np.asarray(steps)
     if counts.ndim != 1 or counts.dtype.kind not in "iu" or counts.min(initial=1) < 1:
         raise ValueError(

@@ -10,29 +10,38 @@ that a small step takes, also where the two sides tie at h = 0.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import PyTree
 
+from .._backend import parts, scan_counts, shaped
 from .power_series import Series, stack
 
 _SMALL_STEP = 2.0**-8
 
 
+_Plain = Array | np.ndarray
+
+
 class _Varying(NamedTuple):
     """A value that depends on h. All others are plain arrays."""
 
-    number: Any
+    number: _Plain
     series: Series
+
+
+_Value = _Plain | _Varying
 
 
 class TaylorMode:
     """A function, traced once, that takes series in place of any of its arrays."""
 
-    def __init__(self, fn: Callable[..., Any], *example: Any) -> None:
+    def __init__(self, fn: Callable[..., PyTree], *example: PyTree) -> None:
         self._jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
         self._structure = jax.tree.structure(shapes)
 
@@ -41,7 +50,7 @@ class TaylorMode:
         """Whether the function holds a number that was rounded to float32."""
         return _holds_float32(self._jaxpr.jaxpr)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         """The function's result, with a `Series` for each array."""
         leaves = jax.tree.leaves(args)
         degree = next(x.degree for x in leaves if isinstance(x, Series))
@@ -56,29 +65,29 @@ class TaylorMode:
         return jax.tree.unflatten(self._structure, series)
 
 
-def _holds_float32(jaxpr: Any) -> bool:
+def _holds_float32(jaxpr: Jaxpr) -> bool:
     used = (v.aval for eqn in jaxpr.eqns for v in eqn.invars)
     inner = (j for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
     rounded = any(getattr(aval, "dtype", None) == np.float32 for aval in used)
     return rounded or any(map(_holds_float32, inner))
 
 
-def _number(x: Any) -> Any:
+def _number(x: _Value) -> _Plain:
     return x.number if isinstance(x, _Varying) else x
 
 
-def _series(x: Any) -> Any:
+def _series(x: _Value) -> Series | np.ndarray:
     return x.series if isinstance(x, _Varying) else np.asarray(x)
 
 
-def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ())))
+def _run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+    jaxpr, consts = parts(closed)
+    values: dict[Var, _Value] = dict(zip(jaxpr.constvars, consts))
     values.update(zip(jaxpr.invars, inputs))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> _Value:
         if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)  # pyright: ignore
+            return np.asarray(variable.val, shaped(variable).dtype)
         return values[variable]
 
     for eqn in jaxpr.eqns:
@@ -86,20 +95,20 @@ def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     return [read(v) for v in jaxpr.outvars]
 
 
-def _bind(eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+def _bind(eqn: JaxprEqn, inputs: Sequence[_Value]) -> list[_Plain]:
     typed = (
-        np.asarray(x, v.aval.dtype) if isinstance(x, np.ndarray | np.generic) else x  # pyright: ignore
+        np.asarray(x, shaped(v).dtype) if isinstance(x, np.ndarray | np.generic) else x
         for x, v in zip(inputs, eqn.invars)
     )
     outputs = eqn.primitive.bind(*typed, **eqn.params)
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
 
-def _is_float(x: Any) -> bool:
+def _is_float(x: _Plain) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _apply(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     name = eqn.primitive.name
     if name in _CONTROL:
         return _CONTROL[name](eqn, inputs)
@@ -121,7 +130,7 @@ def _apply(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     elif name in ("reduce_max", "reduce_min"):
         series = [_extreme(varying[0], numbers[0], eqn.params["axes"])]
     elif name == "custom_linear_solve":
-        series = [_linear_solve(eqn.params, inputs, degree)]
+        series = [_linear_solve(eqn, inputs, degree)]
     elif name == "lu":  # `_linear_solve` does without the factors
         series = [Series(np.full(degree + 1, np.nan))] * len(numbers)
     else:
@@ -134,17 +143,17 @@ def _apply(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
     ]
 
 
-def _power(base: Any, exponent: Any) -> Series:
+def _power(base: Series, exponent: Series | np.ndarray) -> Series:
     if not isinstance(exponent, Series):
         return base**exponent
     return (exponent * Series.of(base, exponent.degree).log()).exp()
 
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., Series]] = {
     "add": operator.add,
     "add_any": operator.add,
     "sub": operator.sub,
-    "neg": operator.neg,
+    "neg": Series.__neg__,
     "mul": operator.mul,
     "div": operator.truediv,
     "pow": _power,
@@ -170,7 +179,7 @@ _LINEAR = {
 }  # fmt: skip
 
 
-def _choose(name: str, inputs: list[Any], degree: int) -> Series:
+def _choose(name: str, inputs: Sequence[_Value], degree: int) -> Series:
     numbers = [np.asarray(_number(x)) for x in inputs]
     cases = [Series.of(_series(x), degree).terms for x in inputs]
     if name == "select_n":
@@ -182,13 +191,13 @@ def _choose(name: str, inputs: list[Any], degree: int) -> Series:
     return Series(np.choose(np.asarray(which, int)[..., None], cases))
 
 
-def _extreme(x: _Varying, extreme: Any, axes: tuple[int, ...]) -> Series:
+def _extreme(x: _Varying, extreme: _Plain, axes: tuple[int, ...]) -> Series:
     winners = (np.asarray(x.number) == np.expand_dims(extreme, axes))[..., None]
     return Series(np.where(winners, x.series.terms, 0.0).sum(axes) / winners.sum(axes))
 
 
-def _term_by_term(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Series]:
-    def term(x: Any, k: int) -> Any:
+def _term_by_term(eqn: JaxprEqn, inputs: Sequence[_Value], degree: int) -> list[Series]:
+    def term(x: _Value, k: int) -> _Plain:
         if isinstance(x, _Varying):
             return x.series.terms[..., k]
         is_factor = eqn.primitive.name == "dot_general"
@@ -199,21 +208,23 @@ def _term_by_term(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Series]
 
 
 def _bilinear(eqn: JaxprEqn, a: Series, b: Series) -> Series:
-    def term(k: int) -> Any:
+    def term(k: int) -> np.ndarray:
         pairs = ([a.terms[..., j], b.terms[..., k - j]] for j in range(k + 1))
         return np.sum([_bind(eqn, pair)[0] for pair in pairs], axis=0)
 
     return Series(np.stack([term(k) for k in range(a.degree + 1)], axis=-1))
 
 
-def _linear_solve(params: dict[str, Any], inputs: list[Any], degree: int) -> Series:
+def _linear_solve(eqn: JaxprEqn, inputs: Sequence[_Value], degree: int) -> Series:
     """Solve M(h) x = b(h): each correction with M(0) gains one degree."""
+    params = eqn.params
     factors, b = inputs[: params["const_lengths"].matvec], inputs[-1]
     shape = np.shape(_number(b))
 
     def times(x: Series) -> Series:
         vector = _Varying(np.zeros(shape), x)
-        return _run(params["jaxprs"].matvec, [*factors, vector])[0].series
+        product = _run(params["jaxprs"].matvec, [*factors, vector])[0]
+        return Series.of(_series(product), degree)
 
     units = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
     columns = [times(Series.of(unit, degree)).terms[..., 0].ravel() for unit in units]
@@ -225,19 +236,21 @@ def _linear_solve(params: dict[str, Any], inputs: list[Any], degree: int) -> Ser
     return x
 
 
-def _from_derivative(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Series]:
+def _from_derivative(
+    eqn: JaxprEqn, inputs: Sequence[_Value], degree: int
+) -> list[Series]:
     """Any other primitive: integrate the series of its JVP, one degree lower."""
     places = [i for i, x in enumerate(inputs) if isinstance(x, _Varying)]
 
-    def primitive(*varying: Any) -> list[Any]:
+    def primitive(*varying: _Plain) -> list[_Plain]:
         given = dict(zip(places, varying))
         return _bind(eqn, [given.get(i, x) for i, x in enumerate(inputs)])
 
-    def derivative(primals: list[Any], tangents: list[Any]) -> list[Any]:
+    def derivative(primals: list[Array], tangents: list[Array]) -> list[Array]:
         outputs, slopes = jax.jvp(primitive, primals, tangents)
         return [s if _is_float(x) else x for x, s in zip(outputs, slopes)]
 
-    series = [inputs[i].series for i in places]
+    series = [x.series for x in inputs if isinstance(x, _Varying)]
     points = [s.terms[..., 0] for s in series]
     starts = primitive(*points)
     if degree == 0:
@@ -248,46 +261,44 @@ def _from_derivative(eqn: JaxprEqn, inputs: list[Any], degree: int) -> list[Seri
     return [slope.integral(start) for slope, start in zip(slopes, starts)]
 
 
-def _call(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    return _run(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), inputs)
+def _call(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
+    return _run(eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"], inputs)
 
 
-def _cond(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    return _run(eqn.params["branches"][int(inputs[0])], inputs[1:])
+def _cond(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
+    return _run(eqn.params["branches"][int(_number(inputs[0]))], inputs[1:])
 
 
-def _while(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _while(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
     carry = inputs[second:]
-    while _run(eqn.params["cond_jaxpr"], inputs[:first] + carry)[0]:
-        carry = _run(eqn.params["body_jaxpr"], inputs[first:second] + carry)
+    while _run(eqn.params["cond_jaxpr"], [*inputs[:first], *carry])[0]:
+        carry = _run(eqn.params["body_jaxpr"], [*inputs[first:second], *carry])
     return carry
 
 
-def _scan(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(v.aval.ndim == aval.ndim for v, aval in zip(outer, inner))
-
-    body = eqn.params["jaxpr"]
-    whole = unsliced(eqn.invars, body.in_avals)
-    carried = unsliced(eqn.outvars, body.out_avals)
-    constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
+def _scan(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
+    body, (first, carried) = eqn.params["jaxpr"], scan_counts(eqn)
+    whole = first + carried
+    constants, carry = inputs[:first], inputs[first:whole]
     direction = -1 if eqn.params["reverse"] else 1
     rows = []
     for i in range(eqn.params["length"])[::direction]:
-        outputs = _run(body, constants + carry + [_row(x, i) for x in inputs[whole:]])
+        outputs = _run(
+            body, [*constants, *carry, *(_row(x, i) for x in inputs[whole:])]
+        )
         carry = outputs[:carried]
         rows.append(outputs[carried:])
-    return carry + [_stack(column) for column in zip(*rows[::direction])]
+    return [*carry, *map(_stack, zip(*rows[::direction]))]
 
 
-def _row(x: Any, i: int) -> Any:
+def _row(x: _Value, i: int) -> _Value:
     number = np.asarray(_number(x))[i]
     return _Varying(number, x.series[i]) if isinstance(x, _Varying) else number
 
 
-def _stack(rows: Sequence[Any]) -> Any:
+def _stack(rows: Sequence[_Value]) -> _Value:
     numbers = np.stack([_number(x) for x in rows])
     degrees = [x.series.degree for x in rows if isinstance(x, _Varying)]
     if not degrees:
@@ -295,7 +306,7 @@ def _stack(rows: Sequence[Any]) -> Any:
     return _Varying(numbers, stack([Series.of(_series(x), degrees[0]) for x in rows]))
 
 
-_CONTROL: dict[str, Callable[[JaxprEqn, list[Any]], list[Any]]] = {
+_CONTROL: dict[str, Callable[[JaxprEqn, Sequence[_Value]], Sequence[_Value]]] = {
     "jit": _call,
     "closed_call": _call,
     "custom_jvp_call": _call,

@@ -3,12 +3,13 @@
 import argparse
 import ast
 import importlib
-from typing import Any
+
+from jaxtyping import PyTree
 
 from ..schemes.base import Scheme
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
     parser = commands.add_parser(
         "check",
@@ -45,7 +46,7 @@ def named_scheme(text: str) -> Scheme:
     package = importlib.import_module("..", __package__)
     if text.lower().endswith(".json"):
         return package.design.load(text)
-    classes: dict[str, Any] = {
+    classes: dict[str, type[Scheme]] = {
         name.lower(): value
         for name in package.__all__
         if isinstance(value := getattr(package, name), type)
@@ -53,7 +54,7 @@ def named_scheme(text: str) -> Scheme:
         and value is not Scheme
     }
 
-    def value_of(node: ast.expr) -> Any:
+    def value_of(node: ast.expr) -> PyTree:
         match node:
             case ast.Name(name) if name.lower() in classes:
                 return classes[name.lower()]()

@@ -1,12 +1,11 @@
 """`jaxpatankar conditions`: print the order conditions."""
 
 import argparse
-from typing import Any
 
 from .. import trees
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
     parser = commands.add_parser(
         "conditions",

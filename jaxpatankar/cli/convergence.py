@@ -1,7 +1,6 @@
 """`jaxpatankar convergence`: the paper's figure for MPRKord4."""
 
 import argparse
-from typing import Any
 
 from .. import problems
 from ..schemes.classic import MPRKord4
@@ -15,7 +14,7 @@ _RUNS = {
 }
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
     parser = commands.add_parser(
         "convergence",

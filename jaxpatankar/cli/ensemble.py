@@ -2,20 +2,20 @@
 
 import argparse
 import time
-from typing import Any
 
 import jax
 import numpy as np
 
 from .. import plot, problems
 from ..integrate.batch import solve_batch
+from ..integrate.explanation import explain
 from ..integrate.solution import Solution
 from ..schemes.classic import MPRK43I
 
 _END, _OUTPUTS, _DT = 10.0, 101, 0.01
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
     parser = commands.add_parser(
         "ensemble", help="solve an ensemble of NPZD models (the default)"
@@ -57,6 +57,9 @@ def run(options: argparse.Namespace) -> int:
     ys, steps = np.asarray(solution.ys), int(np.sum(solution.stats.steps))
     drift = np.abs(ys.sum(2) / y0.sum(1, keepdims=True) - 1).max()
     print(f"NPZD with MPRK43I: {count} members, {steps // count} steps each")
+    member = {name: values[0] for name, values in args.items()}
+    how = explain(problem.system, y0[0], ts, member, scheme=MPRK43I(), dt=_DT)
+    print(f"path            {how.path} ({how.reason})")
     print(f"smallest value  {ys.min():.2e}")
     print(f"mass drift      {drift:.1e} (largest, relative)")
     print(f"compile time    {max(first - seconds, 0):.1f} s")

@@ -9,20 +9,20 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from ..integrate.single import solve
 from ..integrate.solution import Solution, SolveError
+from ..mechanisms.terms import number
 from ..systems.reactions import Reactions
-from ..systems.reactions.terms import number
 
 _LOG_DECADES = 10
 _MOST_POINTS = 1_000_000
 
 
-def register(commands: Any) -> None:
+def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
     parser = commands.add_parser("run", help="solve a reaction file, and write CSV")
     add = parser.add_argument

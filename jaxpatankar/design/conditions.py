@@ -1,16 +1,15 @@
 """The residuals of the order conditions, from the trees or by autodiff in h."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linear.network import Vector
-from ..systems.base import Plan
-from ..systems.flows import Flows
+from ..linear.vectors import Vector
+from ..model.build import build_model
+from ..systems.flows import Ends, Flows
 from .families import Family, TreeFamily
 from .forests import tables
 from .series import defects
@@ -35,12 +34,12 @@ def _by_autodiff(family: Family, order: int) -> list[Array]:
     slopes = random.uniform(-1.0, 1.0, (len(_FLOWS), 2, cells))
     start = random.uniform(0.7, 1.3, (2, cells))
 
-    def flows(t: Array, y: Array, args: Any) -> dict[Any, Array]:
+    def flows(t: Array, y: Array, args: None) -> dict[Ends, Array]:
         rates = sizes * jnp.exp((slopes * (y - start)).sum(axis=1))
         return dict(zip(_FLOWS, rates))
 
     scheme, zero = family.scheme(), jnp.zeros(())
-    model = Flows(flows).bind(start, None, Plan())
+    model = build_model(Flows(flows).describe(start, None))
     y = model.packing.pack(start)
 
     def exact(y: Vector, n: int) -> Vector:

@@ -1,7 +1,8 @@
 """Families of schemes: parameters that a gradient can flow to."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from ..schemes.base import Scheme
+from ..schemes.denominators import Denominator
 from ..schemes.mprk import MPRK
-from ..schemes.tableau import explicit_tableau
+from ..schemes.tableau import Matrix, Weights, explicit_tableau
 from .series import Coefficients
 
 _NEGLIGIBLE_ROOT = 1e-3
@@ -76,7 +78,7 @@ class TreeFamily(Family):
         return eqx.tree_at(lambda family: family.roots, self, roots)
 
     def scheme(self) -> MPRK:
-        arrays: Any = self.coefficients()
+        arrays = self.coefficients()
         if not any(isinstance(x, jax.core.Tracer) for x in arrays):
             arrays = [np.asarray(x) for x in arrays]
         weights, shares, exponents = arrays
@@ -91,9 +93,11 @@ class TreeFamily(Family):
         return MPRK([[], *rows[:-1]], rows[-1], denominators)
 
 
-def _denominator(shares: Any, exponents: Any) -> Any:
-    def present(x: Any) -> bool:
-        return isinstance(x, jax.core.Tracer) or x != 0
+def _denominator(
+    shares: Array | np.ndarray, exponents: Array | np.ndarray
+) -> Denominator:
+    def present(x: Array | np.floating) -> bool:
+        return isinstance(x, jax.core.Tracer) or bool(x != 0)
 
     terms = [
         (share, {j: power for j, power in enumerate(powers) if present(power)})
@@ -103,7 +107,7 @@ def _denominator(shares: Any, exponents: Any) -> Any:
     return terms if len(terms) > 1 else terms[0][1]
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     """Check a count that the user gave."""
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(
@@ -130,7 +134,9 @@ class _Powers(TreeFamily):
     terms: int = eqx.field(static=True)
     embedded: bool = eqx.field(static=True)
 
-    def _start(self, fixed: Any, terms: int, embedded: bool) -> None:
+    def _start(
+        self, fixed: Sequence[tuple[float, ...] | None], terms: int, embedded: bool
+    ) -> None:
         self.fixed, self.embedded = tuple(fixed), embedded
         self.terms = whole_number(terms, "terms", 1)
         weights, shares, exponents = self._free()
@@ -214,7 +220,7 @@ class FixedTableau(_Powers):
         terms: The number of products of powers in each PWD.
     """
 
-    def __init__(self, A: Any, b: Any, *, solves: int, terms: int = 1) -> None:
+    def __init__(self, A: Matrix, b: Weights, *, solves: int, terms: int = 1) -> None:
         rows, update = explicit_tableau(A, b)
         s = len(update)
         extra = whole_number(solves, "solves", s) - s

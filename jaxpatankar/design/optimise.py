@@ -1,7 +1,7 @@
 """The optimisers: optax from many starts at once, and a least-squares polish."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax import Array
+from jaxtyping import PyTree
 
 Loss = Callable[[Array], Array]
 
@@ -21,13 +22,13 @@ class Walker(NamedTuple):
     best: Array
     least: Array
     """The loss at `best`."""
-    state: Any
+    state: PyTree[Array]
 
 
 class Method(NamedTuple):
     """An optimiser that evaluates the loss once a step, so it compiles only once."""
 
-    begin: Callable[[Array], Any]
+    begin: Callable[[Array], PyTree[Array]]
     step: Callable[[Walker], Walker]
 
 
@@ -54,7 +55,7 @@ def lbfgs(loss: Loss, size: int) -> Method:
     """
     optimiser = optax.scale_by_lbfgs(memory_size=min(2 * size, 100))
 
-    def begin(x: Array) -> Any:
+    def begin(x: Array) -> PyTree[Array]:
         return optimiser.init(x), jnp.zeros_like(x), -jnp.inf, 1.0
 
     def step(walker: Walker) -> Walker:
@@ -102,11 +103,11 @@ def descend(
 
 def polisher(
     residuals: Callable[[Array], Array], evaluations: int
-) -> Callable[[Any], tuple[np.ndarray, float]]:
+) -> Callable[[Array | np.ndarray], tuple[np.ndarray, float]]:
     """Make a function from a point to a nearby root and its largest residual."""
     value, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
 
-    def polish(start: Any) -> tuple[np.ndarray, float]:
+    def polish(start: Array | np.ndarray) -> tuple[np.ndarray, float]:
         x = np.array(start)
         if not np.isfinite(value(x)).all():
             return x, np.inf

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..analysis.stability import stability_function
-from ..systems.base import Plan
-from ..systems.flows import Flows
+from ..model.build import build_model
+from ..systems.flows import Ends, Flows
 from .conditions import residuals
 from .families import Family, TreeFamily
 
@@ -87,12 +88,12 @@ def estimate_margin(weights: Array, order: int) -> Array:
 def amplification(family: Family) -> Array:
     """R(z) at points along the negative axis, of which the last stands for −∞."""
     if not is_cheap(family):
-        return stability_function(family.scheme(), _AXIS)
+        return jnp.asarray(stability_function(family.scheme(), _AXIS))
     weights, shares, exponents = family.coefficients()
     nodes = weights.sum(axis=1)
     explicit = weights - nodes[:, None] * (shares[..., None] * exponents).sum(axis=1)
 
-    def solve(factors: Array, row: Any) -> tuple[Array, Array]:
+    def solve(factors: Array, row: PyTree[Array]) -> tuple[Array, Array]:
         k, parts, node = row
         factor = (1 + _AXIS * (parts @ factors)) / (1 - _AXIS * node)
         return factors.at[k].set(factor, mode="drop"), factor
@@ -106,7 +107,7 @@ def _chain(t: np.ndarray) -> np.ndarray:
     return np.exp(-t) * np.array([t**0, t, t**2 / 2])
 
 
-def _chain_flows(t: Array, y: Array, args: Any) -> dict[Any, Array]:
+def _chain_flows(t: Array, y: Array, args: None) -> dict[Ends, Array]:
     return {(0, 1): y[0], (1, 2): y[1], (2, None): y[2]}
 
 
@@ -114,11 +115,11 @@ def step_along_chain(family: Family) -> Array:
     """One step from the exact state at each of several early times."""
     y = _chain(_EARLY_TIMES)
     if not is_cheap(family):
-        model = Flows(_chain_flows).bind(y, None, Plan())
+        model = build_model(Flows(_chain_flows).describe(y, None))
         t, h = jnp.zeros(()), jnp.asarray(_STEP)
         return jnp.stack(family.scheme().advance(model, t, model.packing.pack(y), h).y)
 
-    def solve(stages: Array, row: Any) -> tuple[Array, Array]:
+    def solve(stages: Array, row: PyTree[Array]) -> tuple[Array, Array]:
         k, (weights, shares, exponents) = row
         logs = jnp.tensordot(exponents, jnp.log(stages + _EMPTY), 1)
         pwd = jnp.tensordot(shares, jnp.exp(jnp.clip(logs, -300, 300)), 1)

@@ -1,7 +1,6 @@
 """The search over a family of schemes."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -126,7 +125,7 @@ def search(
         return _select(problem, points, losses)
 
 
-def _chosen(solves: int | None, family: Any) -> Family:
+def _chosen(solves: int | None, family: object) -> Family:
     if (solves is None) == (family is None):
         raise ValueError(
             "Give either `solves`, to search all schemes of that many linear solves, "
@@ -156,7 +155,7 @@ class _Problem:
         wide = jax.tree.map(lambda x: jnp.asarray(x, float), parameters)
         self._given, self._unflatten = ravel_pytree(wide)
 
-    def member(self, x: Any) -> Family:
+    def member(self, x: Array | np.ndarray) -> Family:
         return eqx.combine(self._unflatten(jnp.asarray(x)), self._rest)
 
     def flatten(self, member: Family) -> Array:

@@ -4,15 +4,32 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 from ..schemes.base import Scheme
+from ..schemes.denominators import Denominator
 from ..schemes.discovered import MPRK4
 from ..schemes.mprk import MPRK
 from ..schemes.patankar import PatankarScheme
 
 _FORMAT = "jaxpatankar-scheme"
 _VERSION = 1
+
+
+class _Term(TypedDict):
+    coefficient: float
+    exponents: list[float]
+
+
+class _Solve(TypedDict):
+    weights: list[float]
+    denominator: list[_Term]
+
+
+class _Record(TypedDict):
+    order: int | None
+    embedded: int | None
+    solves: list[_Solve]
 
 
 def save(scheme: Scheme, path: str | os.PathLike[str]) -> None:
@@ -60,7 +77,7 @@ def load(path: str | os.PathLike[str]) -> MPRK:
             f"reads version {_VERSION}. Upgrade jaxpatankar."
         )
     try:
-        scheme = _scheme(record)
+        scheme = _scheme(cast(_Record, record))
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"It lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged, so save it again. {cause}") from None
@@ -68,7 +85,7 @@ def load(path: str | os.PathLike[str]) -> MPRK:
     return MPRK4() if _record(scheme) == _record(MPRK4()) else scheme
 
 
-def _record(scheme: Any) -> dict[str, Any]:
+def _record(scheme: object) -> _Record:
     if not isinstance(scheme, PatankarScheme) or any(
         stage.start is not None or stage.node is not None for stage in scheme.stages
     ):
@@ -77,7 +94,7 @@ def _record(scheme: Any) -> dict[str, Any]:
             f"{type(scheme).__name__}. Save the `.scheme` of a search; for a built-in "
             "scheme, keep its name."
         )
-    solves = [
+    solves: list[_Solve] = [
         {
             "weights": [float(stage.weights.get(j, 0)) for j in range(k + 1)],
             "denominator": _terms(stage.denominator, k),
@@ -95,7 +112,7 @@ def _record(scheme: Any) -> dict[str, Any]:
     return {"order": scheme.order, "embedded": embedded, "solves": solves}
 
 
-def _terms(denominator: Any, k: int) -> list[dict[str, Any]]:
+def _terms(denominator: Denominator, k: int) -> list[_Term]:
     """A denominator of solve `k` as a sum of products of powers."""
     if callable(denominator):
         raise ValueError(
@@ -114,7 +131,7 @@ def _terms(denominator: Any, k: int) -> list[dict[str, Any]]:
     ]
 
 
-def _denominator(terms: list[dict[str, Any]]) -> Any:
+def _denominator(terms: list[_Term]) -> Denominator:
     found = [
         (term["coefficient"], {j: e for j, e in enumerate(term["exponents"]) if e != 0})
         for term in terms
@@ -125,7 +142,7 @@ def _denominator(terms: list[dict[str, Any]]) -> Any:
     return next(iter(powers)) if list(powers.values()) == [1] else powers
 
 
-def _scheme(record: dict[str, Any]) -> MPRK:
+def _scheme(record: _Record) -> MPRK:
     for name in ("order", "embedded"):
         if not isinstance(record[name], int | None):
             raise ValueError(f"`{name}` is {record[name]!r}, and not a whole number.")

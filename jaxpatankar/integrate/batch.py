@@ -1,39 +1,53 @@
 """Solving for many members at once."""
 
 import functools
-from typing import Any, Literal
+from collections.abc import Iterable
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._compiled import is_value
+from .._pytrees import is_value
+from .._types import (
+    Args,
+    Autodiff,
+    Backend,
+    Dose,
+    LinearSolver,
+    Number,
+    State,
+    Times,
+    Tolerance,
+)
+from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import checked_state, require_amounts
-from ..systems.packing import float_type
 from .adjoint import explaining_forward_mode
-from .members import Members, map_members
-from .settings import Settings, checked_method, checked_settings
-from .single import solve_member
+from .members import Members, solve_members
+from .settings import checked_settings
 from .solution import Solution, raise_on_failure
+
+InAxes = PyTree[int | None]
 
 
 def solve_batch(
     system: System,
-    y0: Any,
-    ts: Any,
-    args: Any = None,
+    y0: State,
+    ts: Times,
+    args: Args = None,
     *,
-    in_axes: Any = (0, None),
+    in_axes: InAxes = (0, None),
     scheme: Scheme | None = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    dt: Number | None = None,
+    rtol: Tolerance | None = None,
+    atol: Tolerance | None = None,
     max_steps: int | None = None,
-    jump_ts: Any = None,
-    doses: Any = None,
-    linear_solver: Literal["auto", "dense"] = "auto",
-    autodiff: Literal["reverse", "forward"] = "reverse",
+    jump_ts: Times | None = None,
+    doses: Iterable[Dose] | None = None,
+    linear_solver: LinearSolver = "auto",
+    autodiff: Autodiff = "reverse",
+    backend: Backend = "auto",
     throw: bool = False,
 ) -> Solution:
     """`solve` for many initial states or parameters: the tuned form of `jax.vmap`.
@@ -57,18 +71,29 @@ def solve_batch(
     y0 = checked_state(system, y0, "y0")
     members = _members((y0, args), in_axes)
     require_amounts(members.shared[0], "y0", system.signed)
-    method = checked_method(scheme, dt, linear_solver, autodiff)
-    settings = Settings(ts, dt, rtol, atol, max_steps, jump_ts, doses)
-    settings = checked_settings(settings, float_type(y0))
+    settings = checked_settings(
+        float_type(y0),
+        ts,
+        scheme,
+        dt,
+        rtol,
+        atol,
+        max_steps,
+        jump_ts,
+        doses,
+        linear_solver,
+        autodiff,
+        backend,
+    )
     with explaining_forward_mode():
-        solution = map_members(solve_member, (system, method), (settings,), members)
+        solution = solve_members(system, settings, members)
     return raise_on_failure(solution) if throw else solution
 
 
-def _members(inputs: tuple[Any, Any], in_axes: Any) -> Members:
+def _members(inputs: tuple[State, Args], in_axes: InAxes) -> Members:
     """Split `(y0, args)` into what the members share and what each has."""
     leaves, tree = jax.tree.flatten(inputs)
-    axes: list[Any] = []
+    axes: list[int | None] = []
     try:
         jax.tree.map(
             lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
@@ -119,6 +144,6 @@ def _members(inputs: tuple[Any, Any], in_axes: Any) -> Members:
     )
 
 
-def _name(inputs: tuple[Any, Any], leaf: int) -> str:
+def _name(inputs: tuple[State, Args], leaf: int) -> str:
     first, *rest = jax.tree.leaves_with_path(inputs)[leaf][0]
     return ("y0", "args")[first.idx] + jax.tree_util.keystr(tuple(rest))

@@ -2,41 +2,36 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..linear.network import Vector, at_least, at_most, smallest_denominator
-from ..schemes.base import Trial, largest
-from ..systems.base import Model
+from ..linear.guards import at_least, at_most, smallest_denominator
+from ..linear.vectors import Vector, largest
+from ..model.model import Model
+from ..schemes.base import Trial
 from .solution import Code
 from .stops import Stops, rounding
+
+ControlState = TypeVar("ControlState")
 
 MOST_FIXED_STEPS = 2**30
 
 
-class Move(NamedTuple):
+class TimeStep(NamedTuple):
     """A step within the interval before a stop."""
 
     offset: Array
     """The time from the start of the interval to the start of the step."""
-    h: Array
+    dt: Array
     last: Array
     """Whether the step ends at the stop."""
 
 
-class Verdict(NamedTuple):
-    """A controller's new state, and what it made of a step."""
-
-    state: Any
-    accepted: Array
-    stuck: Array
-    """Whether the solve cannot go on."""
-
-
-class Controller(eqx.Module):
+class Controller(eqx.Module, Generic[ControlState]):
     """Chooses the steps between one stop and the next."""
 
     @abc.abstractmethod
@@ -44,25 +39,35 @@ class Controller(eqx.Module):
         """Whether the settings make sense, and what to report if they do not."""
 
     @abc.abstractmethod
-    def start(self, model: Model, y: Vector, stops: Stops) -> Any:
+    def start(self, model: Model, y: Vector, stops: Stops) -> ControlState:
         """The state before the first step."""
 
     @abc.abstractmethod
-    def restart(self, state: Any) -> Any:
+    def restart(self, state: ControlState) -> ControlState:
         """The state at the start of the next interval."""
 
     @abc.abstractmethod
-    def propose(self, state: Any, stop: Stops) -> Move:
+    def propose(self, state: ControlState, stop: Stops) -> TimeStep:
         """The next step to try."""
 
     @abc.abstractmethod
-    def review(
-        self, state: Any, stop: Stops, move: Move, y: Vector, trial: Trial, sound: Array
-    ) -> Verdict:
-        """Judge a step, which is `sound` if its rates and its result are valid."""
+    def adapt(
+        self,
+        state: ControlState,
+        stop: Stops,
+        step: TimeStep,
+        y: Vector,
+        trial: Trial,
+        valid: Array,
+    ) -> tuple[ControlState, Array, Array]:
+        """Judge a step from `y`, which is `valid` if its rates and its result are.
+
+        Returns:
+            The new state, whether to accept the step, and whether the solve is stuck.
+        """
 
 
-class FixedSteps(Controller):
+class FixedSteps(Controller[Array]):
     """The fewest equal steps no longer than `dt`. The state counts those taken."""
 
     dt: Array
@@ -82,28 +87,30 @@ class FixedSteps(Controller):
     def restart(self, state: Array) -> Array:
         return jnp.int32(0)
 
-    def propose(self, state: Array, stop: Stops) -> Move:
+    def propose(self, state: Array, stop: Stops) -> TimeStep:
         count = self._count(stop)
-        h = (stop.end - stop.start) / count
-        return Move(state.astype(h.dtype) * h, h, state + 1 >= count.astype(jnp.int32))
+        dt = (stop.end - stop.start) / count
+        return TimeStep(
+            state.astype(dt.dtype) * dt, dt, state + 1 >= count.astype(jnp.int32)
+        )
 
-    def review(
+    def adapt(
         self,
         state: Array,
         stop: Stops,
-        move: Move,
+        step: TimeStep,
         y: Vector,
         trial: Trial,
-        sound: Array,
-    ) -> Verdict:
-        return Verdict(state + 1, jnp.asarray(True), ~sound)
+        valid: Array,
+    ) -> tuple[Array, Array, Array]:
+        return state + 1, jnp.asarray(True), ~valid
 
 
 class _Adaptive(NamedTuple):
     offset: Array
     residue: Array
     """What rounding left out of `offset`, so that steps below its precision count."""
-    h: Array
+    dt: Array
     log_error: Array
     """Of the last full step that was accepted."""
     scale: Array
@@ -112,13 +119,21 @@ class _Adaptive(NamedTuple):
     """The fraction of `scale` down to which species are resolved by default."""
 
 
-# The PI controller, with its gains in units of 1 / (order of the estimate + 1).
-_LOG_TARGET = -0.9
+# Gustafsson's PI controller (Hairer and Wanner, Solving ODEs II, section IV.2), in
+# logarithms, with its gains in units of 1 / (order of the estimate + 1). His gains are
+# 0.3 and 0.4; a larger first one lets the steps grow sooner after a stiff transient.
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.5, 0.4
+# Steps aim at 0.4 of the tolerance: at order 4, the usual safety factor of 0.8.
+_LOG_TARGET = -0.9
+# A step grows at most sixfold, as in their RODAS, and shrinks at most tenfold.
 _LOG_SHRINK, _LOG_GROW = -2.3, 1.8
+# An error counts as at least 0.0025, or one lucky step would hold back the next.
+_LOG_LEAST_ERROR = -6
+# A step stretches this far to reach a stop, rather than leave a sliver before it.
+_STRETCH = 1.02
 
 
-class AdaptiveSteps(Controller):
+class AdaptiveSteps(Controller[_Adaptive]):
     """A PI controller on the root mean square of the scaled error estimate.
 
     Without `atol`, the absolute tolerance is `rtol` times a small fraction of the
@@ -144,69 +159,71 @@ class AdaptiveSteps(Controller):
         speed = largest(tuple(map(jnp.abs, model.derivative(stops.start[0], y))))
         # A small part of the time in which the fastest species would cross the scale.
         time = jnp.where((scale > 0) & (speed * span > scale), scale / speed, span)
-        h = 0.03 * time * largest(self.rtol) ** (1 / (self.order + 1))
+        dt = 0.03 * time * largest(self.rtol) ** (1 / (self.order + 1))
         depth = jnp.asarray(1e-6, dtype)
-        if not model.extended:
+        if not model.choice.extended:
             # A seed far below the other species may grow, so it must be resolved.
             seed = -largest(tuple(jnp.where(x > 0, -x, -jnp.inf) for x in sizes))
             depth = jnp.clip(seed / at_least(scale, seed), 1e-18, 1e-8)
             depth = jnp.where(scale > 0, depth, 1e-8)
         zero = jnp.zeros((), dtype)
-        h = jnp.where(h > 0, h, 1e-3 * span)
-        return _Adaptive(zero, zero, h, jnp.float32(_LOG_TARGET), scale, depth)
+        dt = jnp.where(dt > 0, dt, 1e-3 * span)
+        return _Adaptive(zero, zero, dt, jnp.float32(_LOG_TARGET), scale, depth)
 
     def restart(self, state: _Adaptive) -> _Adaptive:
         zero = jnp.zeros_like(state.offset)
         return state._replace(offset=zero, residue=zero)
 
-    def propose(self, state: _Adaptive, stop: Stops) -> Move:
+    def propose(self, state: _Adaptive, stop: Stops) -> TimeStep:
         left = (stop.end - stop.start - state.offset) - state.residue
-        last = left <= 1.02 * state.h
-        return Move(
-            state.offset, jnp.where(last, left, at_most(state.h, left / 2)), last
+        last = left <= _STRETCH * state.dt
+        return TimeStep(
+            state.offset, jnp.where(last, left, at_most(state.dt, left / 2)), last
         )
 
-    def review(
+    def adapt(
         self,
         state: _Adaptive,
         stop: Stops,
-        move: Move,
+        step: TimeStep,
         y: Vector,
         trial: Trial,
-        sound: Array,
-    ) -> Verdict:
-        dtype = move.h.dtype
+        valid: Array,
+    ) -> tuple[_Adaptive, Array, Array]:
+        dtype = step.dt.dtype
         sizes = tuple(at_least(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, trial.y))
-        scale = jnp.where(sound, at_least(state.scale, largest(sizes)), state.scale)
+        scale = jnp.where(valid, at_least(state.scale, largest(sizes)), state.scale)
         # From all zeros, even a rejected trial is the best guess at the scale.
         basis = jnp.where(state.scale > 0, state.scale, scale)
         square = self._mean_square(trial, sizes, basis * state.depth)
-        accepted = sound & (square <= 1)
+        accept = valid & (square <= 1)
 
         # Single precision is ample here, and its log and exp are vectorised.
-        square = jnp.where(sound & (square < 1e30), square, 1e30).astype(jnp.float32)
+        square = jnp.where(valid & (square < 1e30), square, 1e30).astype(jnp.float32)
         log_error = 0.5 * jnp.log(square + 1e-30)
         miss, trend = _LOG_TARGET - log_error, state.log_error - log_error
         steered = _INTEGRAL_GAIN * miss + _PROPORTIONAL_GAIN * trend
-        log_factor = jnp.where(accepted, steered, miss) / (self.order + 1)
+        log_factor = jnp.where(accept, steered, miss) / (self.order + 1)
         log_factor = at_most(at_least(log_factor, _LOG_SHRINK), _LOG_GROW)
-        h = move.h * jnp.exp(log_factor).astype(dtype)
+        dt = step.dt * jnp.exp(log_factor).astype(dtype)
         # A step that was cut short to meet a stop says little about a full one.
-        cut = accepted & (move.h < state.h) & (log_factor > 0)
+        cut = accept & (step.dt < state.dt) & (log_factor > 0)
 
-        taken = jnp.where(accepted, move.h, 0) + state.residue
+        taken = jnp.where(accept, step.dt, 0) + state.residue
         offset = state.offset + taken
         finest = float(jnp.finfo(dtype).eps) ** 2
-        stuck = ~(h > finest * (offset + finest * (stop.end - stop.start)))
+        stuck = ~(dt > finest * (offset + finest * (stop.end - stop.start)))
         new = _Adaptive(
             offset,
             taken - (offset - state.offset),
-            jnp.where(cut, at_least(h, state.h), h),
-            jnp.where(accepted & ~cut, at_least(log_error, -6), state.log_error),
-            jnp.where(accepted, scale, basis),
+            jnp.where(cut, at_least(dt, state.dt), dt),
+            jnp.where(
+                accept & ~cut, at_least(log_error, _LOG_LEAST_ERROR), state.log_error
+            ),
+            jnp.where(accept, scale, basis),
             state.depth,
         )
-        return Verdict(new, accepted, stuck & ~(accepted & move.last))
+        return new, accept, stuck & ~(accept & step.last)
 
     def _mean_square(self, trial: Trial, sizes: Vector, floor: Array) -> Array:
         assert trial.error is not None
@@ -220,11 +237,11 @@ class AdaptiveSteps(Controller):
         return functools.reduce(jnp.add, means) * (1 / len(squares))
 
 
-def least_rtol(dtype: Any) -> float:
+def least_rtol(dtype: np.dtype) -> float:
     """The tightest relative tolerance that a precision can meet."""
     return 4 * float(jnp.finfo(dtype).eps)
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: np.dtype) -> float:
     """The relative tolerance when none is given."""
     return 1e-5 if dtype == jnp.float64 else 1e-4

@@ -1,7 +1,7 @@
 """A user's list of doses, gathered into a few arrays however long it is."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.core
@@ -9,24 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linear.network import Vector
-from ..systems.inputs import require_amounts
-from ..systems.packing import Packing, as_numbers, as_state
+from .._types import Dose, State
+from ..linear.vectors import Vector
+from ..model.packing import Packing
+from ..systems.inputs import as_numbers, as_state, require_amounts
 
 
 class Doses(NamedTuple):
     """Groups of doses. A group has its times, and amounts with a row for each time."""
 
-    groups: list[tuple[Any, Any]]
+    groups: list[tuple[Array, State]]
 
     @classmethod
-    def gather(cls, doses: Any) -> "Doses | None":
+    def gather(cls, doses: Iterable[Dose] | None) -> "Doses | None":
         """Group `[(t, amounts), ...]` by the structure of the amounts."""
         if doses is None:
             return None
         if isinstance(doses, Mapping) or not isinstance(doses, Iterable):
             raise ValueError(_form(doses))
-        kinds: dict[Any, list[tuple[Any, Any]]] = {}
+        kinds: dict[Hashable, list[Dose]] = {}
         for dose in doses:
             if not isinstance(dose, tuple | list) or len(dose) != 2:
                 raise ValueError(_form(dose))
@@ -52,14 +53,14 @@ class Doses(NamedTuple):
         return jnp.concatenate(times), tuple(map(jnp.concatenate, zip(*vectors)))
 
 
-def _form(found: Any) -> str:
+def _form(found: object) -> str:
     return (
         "`doses` must be a list of pairs `(t, amounts)`, such as "
         f"`[(8.0, {{'gut': 100.0}})]`, but has {found!r}."
     )
 
 
-def _stack(*items: Any) -> Any:
+def _stack(*items: Array | np.ndarray) -> Array | np.ndarray:
     """Stack, at a cost in compile time only for each distinct traced item."""
     traced = {id(x): x for x in items if isinstance(x, jax.core.Tracer)}
     if not traced:

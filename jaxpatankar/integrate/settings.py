@@ -1,92 +1,92 @@
 """The arguments that all members of a solve share, checked before compiling."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.core
 import numpy as np
+from jax import Array
 
+from .._types import Autodiff, Backend, Dose, LinearSolver, Number, Times, Tolerance
+from ..model.choice import reason_for_plain_jax
 from ..schemes.base import Scheme
-from ..schemes.classic import MPRK43I
-from ..schemes.rosenbrock import RosenbrockPatankar
 from ..schemes.step import require_scheme
-from ..systems.base import Plan
-from ..systems.inputs import on_host, require_amounts
-from ..systems.packing import as_numbers, as_state
+from ..systems.inputs import as_numbers, as_state, on_host, require_amounts
 from .control import MOST_FIXED_STEPS, default_rtol, least_rtol
 from .doses import Doses
 from .stops import rounding
 
-
-class Method(NamedTuple):
-    """The choices that are compiled in."""
-
-    scheme: Scheme | None
-    plan: Plan
-    autodiff: str
+Checked = Array | np.ndarray
 
 
 class Settings(NamedTuple):
-    """The values that may change from call to call with no new compilation."""
+    """The options of `solve`. Its arrays may change with no new compilation."""
 
-    ts: Any
-    dt: Any
-    rtol: Any
-    atol: Any
-    max_steps: Any
-    jump_ts: Any
+    scheme: Scheme | None
+    linear_solver: LinearSolver
+    autodiff: Autodiff
+    refusal: str | None
+    """Why the options rule out machine code, if they do."""
+    ts: Checked
+    dt: Checked | None
+    rtol: Tolerance
+    atol: Tolerance | None
+    max_steps: Checked | None
+    jump_ts: Checked | None
     doses: Doses | None
 
 
-def default_scheme(adapts: bool, extended: bool) -> Scheme:
-    """The most trustworthy scheme that the kind of steps and of system allow."""
-    return RosenbrockPatankar() if adapts and not extended else MPRK43I(1.0, 0.5)
+class Options(TypedDict, total=False):
+    """The keywords of `solve` that make its settings."""
+
+    scheme: Scheme | None
+    dt: Number | None
+    rtol: Tolerance | None
+    atol: Tolerance | None
+    max_steps: int | None
+    jump_ts: Times | None
+    doses: Iterable[Dose] | None
+    linear_solver: LinearSolver
+    autodiff: Autodiff
+    backend: Backend
 
 
-@functools.cache
-def _default_plan(adapts: bool, linear_solver: str) -> Plan:
-    return default_scheme(adapts, extended=False).plan(linear_solver)
-
-
-def checked_method(
-    scheme: Scheme | None, dt: Any, linear_solver: str, autodiff: str
-) -> Method:
-    """Check the scheme and the options that go with it."""
-    if autodiff not in ("reverse", "forward"):
-        raise ValueError(
-            f"`autodiff` must be 'reverse' (for `grad`, `jacrev` and `hessian`) or "
-            f"'forward' (for `jvp` and `jacfwd`), but got {autodiff!r}."
-        )
-    if scheme is None:
-        return Method(None, _default_plan(dt is None, linear_solver), autodiff)
-    require_scheme(scheme)
-    if dt is None and scheme.embedded_order is None:
-        raise ValueError(
-            f"`scheme` is {type(scheme).__name__}, which has no error estimate and so "
-            "cannot adapt its steps. Give a step size `dt`, or leave `scheme` out."
-        )
-    return Method(scheme, scheme.plan(linear_solver), autodiff)
-
-
-def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
-    """Make arrays of the settings, and check those whose values are known."""
-    ts = _checked_ts(given.ts, dtype)
-    doses = Doses.gather(given.doses)
+def checked_settings(
+    dtype: np.dtype,
+    ts: Times,
+    scheme: Scheme | None = None,
+    dt: Number | None = None,
+    rtol: Tolerance | None = None,
+    atol: Tolerance | None = None,
+    max_steps: int | None = None,
+    jump_ts: Times | None = None,
+    doses: Iterable[Dose] | None = None,
+    linear_solver: LinearSolver = "auto",
+    autodiff: Autodiff = "reverse",
+    backend: Backend = "auto",
+) -> Settings:
+    """Make arrays of the options, and check those whose values are known."""
+    _check_method(scheme, dt is None, autodiff)
+    ts = _checked_ts(ts, dtype)
     settings = Settings(
+        scheme,
+        linear_solver,
+        autodiff,
+        reason_for_plain_jax(linear_solver, backend),
         ts,
-        _checked_dt(given.dt, ts),
-        as_state(default_rtol(dtype) if given.rtol is None else given.rtol, "rtol"),
-        as_state(given.atol, "atol"),
-        _checked_max_steps(given.max_steps),
-        _checked_jumps(given.jump_ts),
-        doses,
+        _checked_dt(dt, ts),
+        as_state(default_rtol(dtype) if rtol is None else rtol, "rtol"),
+        as_state(atol, "atol"),
+        _checked_max_steps(max_steps),
+        _checked_jumps(jump_ts),
+        Doses.gather(doses),
     )
-    if given.dt is None:
+    if dt is None:
         _check_tolerances(settings.rtol, settings.atol, dtype)
-    if doses is not None and (times := on_host(ts)) is not None:
+    if settings.doses is not None and (times := on_host(ts)) is not None:
         start = times[0].astype(dtype)
-        for t in (on_host(t) for t, _ in doses.groups):
+        for t in (on_host(t) for t, _ in settings.doses.groups):
             if t is not None and not np.all(t >= start - rounding(start)):
                 raise ValueError(
                     f"`doses` has the time {np.min(t)}, but the solve starts at "
@@ -95,7 +95,23 @@ def checked_settings(given: Settings, dtype: np.dtype) -> Settings:
     return settings
 
 
-def _checked_ts(given: Any, dtype: np.dtype) -> Any:
+def _check_method(scheme: Scheme | None, adapts: bool, autodiff: Autodiff) -> None:
+    if autodiff not in ("reverse", "forward"):
+        raise ValueError(
+            f"`autodiff` must be 'reverse' (for `grad`, `jacrev` and `hessian`) or "
+            f"'forward' (for `jvp` and `jacfwd`), but got {autodiff!r}."
+        )
+    if scheme is None:
+        return
+    require_scheme(scheme)
+    if adapts and scheme.embedded_order is None:
+        raise ValueError(
+            f"`scheme` is {type(scheme).__name__}, which has no error estimate and so "
+            "cannot adapt its steps. Give a step size `dt`, or leave `scheme` out."
+        )
+
+
+def _checked_ts(given: Times, dtype: np.dtype) -> Checked:
     ts = as_numbers(given, "ts")
     if ts.ndim != 1 or not ts.size:
         raise ValueError(
@@ -122,7 +138,7 @@ def _checked_ts(given: Any, dtype: np.dtype) -> Any:
     return ts.astype(float) if times is ts else ts
 
 
-def _checked_dt(given: Any, ts: Any) -> Any:
+def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
     if given is None:
         return None
     dt = as_numbers(given, "dt")
@@ -142,16 +158,16 @@ def _checked_dt(given: Any, ts: Any) -> Any:
     return dt.astype(float) if size is dt else dt
 
 
-def _checked_max_steps(given: Any) -> Any:
+def _checked_max_steps(given: Number | None) -> Checked | None:
     if given is None or isinstance(given, jax.core.Tracer):
         return given
     count = np.asarray(as_numbers(given, "max_steps"))
     if count.ndim or not count >= 1:
         raise ValueError(f"`max_steps` must be 1 or more, but got {given}.")
-    return int(min(count, 2**31 - 1))
+    return np.asarray(min(count, 2**31 - 1), np.int32)
 
 
-def _checked_jumps(given: Any) -> Any:
+def _checked_jumps(given: Times | None) -> Checked | None:
     if given is None:
         return None
     jumps = as_numbers(given, "jump_ts").ravel()
@@ -160,7 +176,7 @@ def _checked_jumps(given: Any) -> Any:
     return jumps if jumps.size else None
 
 
-def _check_tolerances(rtol: Any, atol: Any, dtype: np.dtype) -> None:
+def _check_tolerances(rtol: Tolerance, atol: Tolerance | None, dtype: np.dtype) -> None:
     require_amounts(rtol, "rtol")
     require_amounts(atol, "atol")
     least = least_rtol(dtype)

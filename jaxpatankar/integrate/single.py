@@ -1,20 +1,34 @@
 """Solving for one trajectory."""
 
-from typing import Any, Literal
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from .._compiled import staged
-from ..schemes.base import Scheme, is_valid
-from ..systems.base import Model, System
+from .._compiled import call_compiled
+from .._types import (
+    Args,
+    Autodiff,
+    Backend,
+    Dose,
+    LinearSolver,
+    Number,
+    State,
+    Times,
+    Tolerance,
+)
+from ..model.build import build_model
+from ..model.model import Model
+from ..model.packing import float_type
+from ..schemes.base import Scheme
+from ..schemes.classic import MPRK43I
+from ..schemes.rosenbrock import RosenbrockPatankar
+from ..systems.base import System
 from ..systems.inputs import checked_state, require_amounts
-from ..systems.packing import float_type
-from .adjoint import explaining_forward_mode, run_reversibly
+from .adjoint import explaining_forward_mode, integrate_reversibly
 from .control import AdaptiveSteps, Controller, FixedSteps
-from .loop import Course, first_code, run
-from .settings import Method, Settings, checked_method, checked_settings, default_scheme
+from .loop import IVP, first_code, integrate
+from .settings import Settings, checked_settings
 from .solution import Code, Solution, Stats, Status, raise_on_failure
 from .stops import schedule
 
@@ -23,19 +37,20 @@ _DEFAULT_MAX_STEPS = 1_000_000
 
 def solve(
     system: System,
-    y0: Any,
-    ts: Any,
-    args: Any = None,
+    y0: State,
+    ts: Times,
+    args: Args = None,
     *,
     scheme: Scheme | None = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
+    dt: Number | None = None,
+    rtol: Tolerance | None = None,
+    atol: Tolerance | None = None,
     max_steps: int | None = None,
-    jump_ts: Any = None,
-    doses: Any = None,
-    linear_solver: Literal["auto", "dense"] = "auto",
-    autodiff: Literal["reverse", "forward"] = "reverse",
+    jump_ts: Times | None = None,
+    doses: Iterable[Dose] | None = None,
+    linear_solver: LinearSolver = "auto",
+    autodiff: Autodiff = "reverse",
+    backend: Backend = "auto",
     throw: bool = True,
 ) -> Solution:
     """Integrate a system. No value is negative and no mass is lost, at any step size.
@@ -68,6 +83,8 @@ def solve(
             steps.
         autodiff: `"reverse"` for `jax.grad`, `jax.jacrev` and `jax.hessian`;
             `"forward"` for `jax.jvp` and `jax.jacfwd`.
+        backend: `"auto"` runs machine code on the CPU where it can, and `"jax"` is
+            plain JAX everywhere. `explain` tells which a model gets.
         throw: Whether a failure raises an error, or is only reported in the result.
 
     Raises:
@@ -77,67 +94,77 @@ def solve(
     """
     y0 = checked_state(system, y0, "y0")
     require_amounts(y0, "y0", system.signed)
-    method = checked_method(scheme, dt, linear_solver, autodiff)
-    settings = Settings(ts, dt, rtol, atol, max_steps, jump_ts, doses)
-    settings = checked_settings(settings, float_type(y0))
+    settings = checked_settings(
+        float_type(y0),
+        ts,
+        scheme,
+        dt,
+        rtol,
+        atol,
+        max_steps,
+        jump_ts,
+        doses,
+        linear_solver,
+        autodiff,
+        backend,
+    )
     with explaining_forward_mode():
-        solution = staged(solve_member, (system, method), (settings, y0, args))()
+        solution = call_compiled(solve_member, (system, settings, y0), args)
     return raise_on_failure(solution) if throw else solution
 
 
-def solve_member(
-    system: System, method: Method, settings: Settings, y0: Any, args: Any
-) -> Solution:
+def scheme_and_model(
+    system: System, settings: Settings, y0: State, args: Args
+) -> tuple[Scheme, Model]:
+    """The scheme, by default the most trustworthy that is affordable, and its model."""
+    adapts = settings.dt is None
+    scheme = settings.scheme or (RosenbrockPatankar() if adapts else MPRK43I(1.0, 0.5))
+    description = system.describe(y0, args)
+    model = build_model(description, scheme.total_solves, settings.linear_solver)
+    if settings.scheme is None and model.choice.extended:
+        scheme = MPRK43I(1.0, 0.5)
+    return scheme, model
+
+
+def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
     """Solve for one member, with every argument checked and traced."""
     y0 = system.complete(y0)
-    model = system.bind(y0, args, method.plan)
+    scheme, model = scheme_and_model(system, settings, y0, args)
     packing = model.packing
-    start, ts = packing.pack(y0), settings.ts.astype(packing.dtype)
+    ts = jnp.asarray(settings.ts, packing.dtype)
     stops, outputs, events_valid = schedule(
         ts, settings.jump_ts, settings.doses, packing
     )
-    adapts = settings.dt is None
-    scheme = method.scheme or default_scheme(adapts, model.extended)
-    controller = _controller(scheme, model, settings)
     max_steps = settings.max_steps
     if max_steps is None:
+        adapts = settings.dt is None
         max_steps = _DEFAULT_MAX_STEPS + len(stops.end) if adapts else 2**31 - 1
-
-    settings_valid, settings_code = controller.check(stops)
     code = first_code(
-        (~is_valid(model, start), Code.BAD_Y0),
         (~(jnp.isfinite(ts).all() & (ts[1:] >= ts[:-1]).all()), Code.BAD_TS),
         (~events_valid, Code.BAD_EVENT),
-        (~settings_valid, settings_code),
         (True, Code.OK),
     )
-    course = Course(scheme, model, start, stops, controller, jnp.int32(max_steps), code)
-    outcome = (run if method.autodiff == "forward" else run_reversibly)(course)
-
-    def at_outputs(first: Array, rows: Array) -> Array:
-        return (
-            jnp.concatenate([first[None], rows]) if outputs is None else rows[outputs]
-        )
-
-    reached = at_outputs(code == 0, outcome.reached)
-    ys = jax.tree.map(
-        lambda first, rows: jnp.where(
-            jnp.expand_dims(reached, range(1, rows.ndim)),
-            at_outputs(first, rows),
-            jnp.nan,
-        ),
-        start,
-        outcome.ys,
+    controller = _controller(scheme, model, settings)
+    ivp = IVP(
+        scheme,
+        model,
+        packing.pack(y0),
+        stops,
+        controller,
+        jnp.int32(max_steps),
+        code,
+        settings.refusal,
     )
-    stats = Stats(outcome.steps, outcome.rejected)
-    ok = outcome.code == 0
-    return Solution(ts, packing.unpack(ys), ok, Status(outcome.code), stats)
+    run = (integrate if settings.autodiff == "forward" else integrate_reversibly)(ivp)
+    ys = run.ys if outputs is None else jax.tree.map(lambda x: x[outputs + 1], run.ys)
+    stats = Stats(run.steps, run.rejected)
+    return Solution(ts, packing.unpack(ys), run.ok, Status(run.code), stats)
 
 
 def _controller(scheme: Scheme, model: Model, settings: Settings) -> Controller:
     packing = model.packing
     if settings.dt is not None:
-        return FixedSteps(settings.dt.astype(packing.dtype))
+        return FixedSteps(jnp.asarray(settings.dt, packing.dtype))
     assert scheme.embedded_order is not None
     rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")

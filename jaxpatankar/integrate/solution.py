@@ -1,7 +1,6 @@
 """What a solve returns, and how it reports a failure."""
 
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._types import State
 
 
 class Code(enum.IntEnum):
@@ -82,23 +84,25 @@ class Status(eqx.Module):
     code: Array | np.ndarray
 
     @property
-    def name(self) -> Any:
+    def name(self) -> str | np.ndarray:
         """`"ok"`, `"negative_rate"` and so on; an array of them for a batch."""
         return self._look_up([code.name.lower() for code in Code])
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The cause and the remedy; an array of them for a batch."""
         return self._look_up([MESSAGES[code] for code in Code])
 
-    def _look_up(self, texts: list[str]) -> Any:
+    def _look_up(self, texts: list[str]) -> str | np.ndarray:
         found = np.array(texts, object)[np.asarray(self.code)]
         return found if np.ndim(self.code) else str(found)
 
-    def __getitem__(self, member: Any) -> "Status":
+    def __getitem__(
+        self, member: int | np.integer | slice | np.ndarray | Array
+    ) -> "Status":
         return Status(np.asarray(self.code)[member])
 
-    def __eq__(self, other: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def __eq__(self, other: object) -> PyTree[bool]:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(other, str):
             if other.upper() not in Code.__members__:
                 names = [code.name.lower() for code in Code]
@@ -106,7 +110,7 @@ class Status(eqx.Module):
             other = Code[other.upper()].value
         return self.code == (other.code if isinstance(other, Status) else other)
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> PyTree[bool]:
         return (self == other) ^ True
 
     def __repr__(self) -> str:
@@ -128,8 +132,8 @@ class Stats(eqx.Module):
         rejected: The number of rejected steps.
     """
 
-    steps: Array
-    rejected: Array
+    steps: Int[Array, "*members"]
+    rejected: Int[Array, "*members"]
 
 
 class Solution(eqx.Module):
@@ -144,9 +148,9 @@ class Solution(eqx.Module):
         stats: The numbers of steps.
     """
 
-    ts: Array
-    ys: Any
-    ok: Array
+    ts: Float[Array, "*members times"]
+    ys: State
+    ok: Bool[Array, "*members"]
     status: Status
     stats: Stats
 

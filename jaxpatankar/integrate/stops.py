@@ -1,14 +1,15 @@
 """The times at which a step must end: outputs, jumps and doses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..linear.network import Vector, smallest_denominator, with_value
-from ..schemes.base import everywhere
-from ..systems.packing import Packing
+from ..linear.guards import smallest_denominator, with_value
+from ..linear.vectors import Vector, everywhere
+from ..model.packing import Packing
 from .doses import Doses
 
 # Times this many rounding units apart count as one.
@@ -36,19 +37,19 @@ class Schedule(NamedTuple):
     """Whether the jumps and doses make sense."""
 
 
-def rounding(t: Any) -> Any:
+def rounding(t: Array) -> Array:
     """How far a time may be from `t` and still count as `t`."""
     return SAME_TIME * float(jnp.finfo(t.dtype).eps) * abs(t)
 
 
 def schedule(
-    ts: Array, jump_ts: Array | None, doses: Doses | None, packing: Packing
+    ts: Array, jump_ts: Array | np.ndarray | None, doses: Doses | None, packing: Packing
 ) -> Schedule:
     """Merge the outputs with the events. At one time, events come first."""
     if jump_ts is None and doses is None and len(ts) > 1:
         return Schedule(Stops(ts[:-1], ts[1:], None, None), None, jnp.asarray(True))
 
-    jumps = ts[:0] if jump_ts is None else jump_ts.astype(ts.dtype)
+    jumps = ts[:0] if jump_ts is None else jnp.asarray(jump_ts, ts.dtype)
     dose_ts, amounts = (ts[:0], None) if doses is None else doses.packed(packing)
     events = _snapped(jnp.concatenate([dose_ts, jumps]), ts)
     early, late = events < ts[0], events > ts[-1]

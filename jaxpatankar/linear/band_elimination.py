@@ -1,11 +1,10 @@
 """Subtraction-free elimination over a band, in two loops over its rows."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .network import share, shares
+from .guards import share, shares
+from .vectors import Vector
 
 
 def eliminate_band(
@@ -25,7 +24,7 @@ def eliminate_band(
     """
 
     # The carry holds what earlier pivots have added to the next `width` components.
-    def forward(carry: Any, row: Any) -> Any:
+    def forward(carry: Vector, row: Vector) -> tuple[Vector, Vector]:
         detours, added_ends, added_through = carry
         outgoing, incoming, end, through = row
         outgoing += _advanced(detours[:, 0])
@@ -39,7 +38,7 @@ def eliminate_band(
             _advanced(added_through) + passing * through,
         ), (incoming, through, pivot)
 
-    def backward(later: Any, row: Any) -> Any:
+    def backward(later: Vector, row: Vector) -> tuple[Vector, Array]:
         later_through, later_pivots = later
         incoming, through, pivot = row
         through += (shares(incoming, later_pivots) * later_through).sum()

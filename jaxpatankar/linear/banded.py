@@ -10,16 +10,9 @@ from jax import Array
 from .band_elimination import eliminate_band
 from .bandwidth import narrowest_numbering
 from .dense import solve_by_lu
-from .network import (
-    BACKWARD,
-    FORWARD,
-    SINK,
-    SOURCE,
-    Network,
-    Rates,
-    Vector,
-    usable_denominator,
-)
+from .guards import usable_denominator
+from .network import BACKWARD, FORWARD, SINK, SOURCE, Network, PairFlows
+from .vectors import Vector
 
 # A solve holds about four arrays of this many numbers: 2 GB in float64.
 MOST_ENTRIES = 2**26
@@ -27,7 +20,7 @@ MOST_ENTRIES = 2**26
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PairNetwork(Network):
-    """One leaf of any shape, with `rates[FORWARD][k]` from `src[k]` to `dst[k]`.
+    """One leaf of any shape, with `flows[FORWARD][k]` from `src[k]` to `dst[k]`.
 
     Indices, sources and sinks refer to the flattened leaf. No pair joins a component
     to itself, but a pair may occur several times.
@@ -37,19 +30,19 @@ class PairNetwork(Network):
     dst: np.ndarray
     weights: np.ndarray | float
 
-    def net(self, rates: Rates, like: Vector) -> Vector:
-        net = self._leaving(rates, like[0], reverse=True) - self._leaving(
-            rates, like[0]
+    def net(self, flows: PairFlows, like: Vector) -> Vector:
+        net = self._leaving(flows, like[0], reverse=True) - self._leaving(
+            flows, like[0]
         )
         return (self._unweighted(net, like[0]),)
 
-    def loss(self, rates: Rates, like: Vector) -> Vector:
-        return (self._unweighted(self._leaving(rates, like[0]), like[0]),)
+    def loss(self, flows: PairFlows, like: Vector) -> Vector:
+        return (self._unweighted(self._leaving(flows, like[0]), like[0]),)
 
     def mass(self, y: Vector) -> Array:
         return self._weighted(y[0]).sum()
 
-    def solve(self, start: Vector, moved: Rates, denominator: Vector) -> Vector:
+    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
         amounts = self._weighted(start[0]) + moved.get(SOURCE, 0)
         sinks = moved.get(SINK, jnp.zeros_like(amounts))
         leaving = self._leaving(moved, amounts)
@@ -62,15 +55,15 @@ class PairNetwork(Network):
         self, amounts: Array, flows: "_Directed", sinks: Array, denominator: Array
     ) -> Array: ...
 
-    def _directed(self, rates: Rates) -> "_Directed":
+    def _directed(self, flows: PairFlows) -> "_Directed":
         ends = {FORWARD: (self.src, self.dst), BACKWARD: (self.dst, self.src)}
-        return [(*ends[key], rates[key]) for key in ends if key in rates]
+        return [(*ends[key], flows[key]) for key in ends if key in flows]
 
-    def _leaving(self, rates: Rates, like: Array, reverse: bool = False) -> Array:
+    def _leaving(self, flows: PairFlows, like: Array, reverse: bool = False) -> Array:
         """What leaves each component; or what enters it, if the flows are reversed."""
-        total = rates.get(SOURCE if reverse else SINK, jnp.zeros(like.size, like.dtype))
-        for src, dst, flows in self._directed(rates):
-            total = total.at[dst if reverse else src].add(flows, **_IN_BOUNDS)
+        total = flows.get(SOURCE if reverse else SINK, jnp.zeros(like.size, like.dtype))
+        for src, dst, flow in self._directed(flows):
+            total = total.at[dst if reverse else src].add(flow, **_IN_BOUNDS)
         return total
 
     def _weighted(self, y: Array) -> Array:

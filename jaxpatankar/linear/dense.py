@@ -3,28 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .network import (
-    BACKWARD,
-    FORWARD,
-    OUTSIDE,
-    SINK,
-    SOURCE,
-    Channels,
-    Network,
-    Rates,
-    Vector,
-    share,
-    shares,
-    usable_denominator,
-)
-from .unrolled import Channel
+from .guards import share, shares, usable_denominator
+from .network import BACKWARD, FORWARD, OUTSIDE, SINK, SOURCE, Network, PairFlows, Rates
+from .unrolled import Stoichiometry
+from .vectors import Vector
 
 MatrixSolver = Callable[[Array, Array, Array, Array], Array]
 """`(amounts, flows, sinks, denominator) -> x`; `flows[i, j]` goes from j to i."""
@@ -36,7 +24,7 @@ def eliminate_in_loop(
     """The elimination of `unrolled.eliminate`, as a loop over the pivots."""
     index = jnp.arange(len(amounts))
 
-    def forward(carry: Any, k: Array) -> Any:
+    def forward(carry: Vector, k: Array) -> tuple[Vector, Vector]:
         flows, ends, through = carry
         outgoing = jnp.where(index > k, flows[:, k], 0)
         incoming = jnp.where(index > k, flows[k], 0)
@@ -48,7 +36,7 @@ def eliminate_in_loop(
             through + passing * through[k],
         ), (incoming, pivot)
 
-    def backward(through: Array, row: Any) -> Any:
+    def backward(through: Array, row: Vector) -> tuple[Array, None]:
         k, fractions = row
         return through + jnp.where(index == k, (fractions * through).sum(), 0), None
 
@@ -115,19 +103,19 @@ class MatrixNetwork(Network):
     solver: MatrixSolver
     weights: np.ndarray
 
-    def net(self, rates: Rates, like: Vector) -> Vector:
-        flows, sources, sinks = self._parts(rates, like[0])
-        net = (flows - flows.swapaxes(0, 1)).sum(1) + sources - sinks
+    def net(self, flows: PairFlows, like: Vector) -> Vector:
+        matrix, sources, sinks = self._parts(flows, like[0])
+        net = (matrix - matrix.swapaxes(0, 1)).sum(1) + sources - sinks
         return (net / _along_first_axis(self.weights, net),)
 
-    def loss(self, rates: Rates, like: Vector) -> Vector:
-        flows, _, sinks = self._parts(rates, like[0])
-        return ((flows.sum(0) + sinks) / _along_first_axis(self.weights, sinks),)
+    def loss(self, flows: PairFlows, like: Vector) -> Vector:
+        matrix, _, sinks = self._parts(flows, like[0])
+        return ((matrix.sum(0) + sinks) / _along_first_axis(self.weights, sinks),)
 
     def mass(self, y: Vector) -> Array:
         return (_along_first_axis(self.weights, y[0]) * y[0]).sum(0)
 
-    def solve(self, start: Vector, moved: Rates, denominator: Vector) -> Vector:
+    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
         flows, sources, sinks = self._parts(moved, start[0])
         weights = _along_first_axis(self.weights, sinks)
         stays = usable_denominator(weights * denominator[0], flows.sum(0) + sinks)
@@ -136,49 +124,51 @@ class MatrixNetwork(Network):
             solver = jax.vmap(solver, in_axes=-1, out_axes=-1)
         return (solver(weights * start[0] + sources, flows, sinks, stays) / weights,)
 
-    def _parts(self, rates: Rates, like: Array) -> tuple[Array, Array, Array]:
+    def _parts(self, flows: PairFlows, like: Array) -> tuple[Array, Array, Array]:
         none = jnp.zeros_like(like)
-        flows = rates.get(FORWARD, jnp.zeros((len(like), *like.shape), like.dtype))
-        if BACKWARD in rates:
-            flows = flows + rates[BACKWARD].swapaxes(0, 1)
-        return flows, rates.get(SOURCE, none), rates.get(SINK, none)
+        matrix = flows.get(FORWARD, jnp.zeros((len(like), *like.shape), like.dtype))
+        if BACKWARD in flows:
+            matrix = matrix + flows[BACKWARD].swapaxes(0, 1)
+        return matrix, flows.get(SOURCE, none), flows.get(SINK, none)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ListedNetwork(MatrixNetwork):
-    """A `MatrixNetwork` whose model gives one array, with a row for each channel."""
+    """A `MatrixNetwork` whose model gives one array, with a row for each rate."""
 
-    channels: Sequence[Channel]
+    stoichiometry: Sequence[Stoichiometry]
 
-    def flows(self, channels: Channels) -> Rates:
-        (rates,) = channels.values()
+    def flows(self, rates: Rates) -> PairFlows:
+        (rows,) = rates.values()
         n = len(self.weights)
         row, src, dst, amount = self._flow_table
-        table = jnp.zeros((n + 1, n + 1, *rates.shape[1:]), rates.dtype)
-        table = table.at[dst, src].add(_along_first_axis(amount, rates) * rates[row])
-        flows: Rates = {FORWARD: table[:n, :n]}
+        table = jnp.zeros((n + 1, n + 1, *rows.shape[1:]), rows.dtype)
+        table = table.at[dst, src].add(_along_first_axis(amount, rows) * rows[row])
+        flows: PairFlows = {FORWARD: table[:n, :n]}
         if OUTSIDE in src:
             flows[SOURCE] = table[:n, OUTSIDE]
         if OUTSIDE in dst:
             flows[SINK] = table[OUTSIDE, :n]
         return flows
 
-    def change(self, channels: Channels, like: Vector) -> Vector:
-        (rates,) = channels.values()
+    def change(self, rates: Rates, like: Vector) -> Vector:
+        (rows,) = rates.values()
         row, species, amount = self._change_table
-        terms = _along_first_axis(amount, rates) * rates[row]
+        terms = _along_first_axis(amount, rows) * rows[row]
         return (jnp.zeros_like(like[0]).at[species].add(terms),)
 
     @functools.cached_property
     def _flow_table(self) -> list[np.ndarray]:
-        return _columns([channel.flows for channel in self.channels], 4)
+        return _columns([x.flows for x in self.stoichiometry], 4)
 
     @functools.cached_property
     def _change_table(self) -> list[np.ndarray]:
-        return _columns([channel.change for channel in self.channels], 3)
+        return _columns([x.change for x in self.stoichiometry], 3)
 
 
-def _columns(groups: Sequence[Sequence[Any]], width: int) -> list[np.ndarray]:
+def _columns(
+    groups: Sequence[Sequence[tuple[float, ...]]], width: int
+) -> list[np.ndarray]:
     """The group, the indices and the amount of every entry, each as an array."""
     rows = [(k, *entry) for k, group in enumerate(groups) for entry in group]
     *indices, amounts = np.array(rows, float).reshape(-1, width).T

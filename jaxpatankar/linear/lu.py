@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_solve
 
-from .network import Vector
 from .ordering import least_fill
+from .vectors import Vector
 
 Solver = Callable[[Vector], Vector]
 

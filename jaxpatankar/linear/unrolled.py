@@ -2,26 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .network import (
-    OUTSIDE,
-    Channels,
-    Network,
-    Rates,
-    Vector,
-    accumulate,
-    share,
-    shares,
-    usable_denominator,
-)
+from .guards import share, shares, usable_denominator
+from .network import OUTSIDE, Network, PairFlows, RateKey, Rates
 from .ordering import least_fill
+from .vectors import Vector, accumulate
 
 
-class Channel(NamedTuple):
+class Stoichiometry(NamedTuple):
     """What one unit of a rate, such as that of a reaction, does."""
 
     flows: tuple[tuple[int, int, float], ...]
@@ -30,8 +22,8 @@ class Channel(NamedTuple):
     """`(species, amount)`: the net stoichiometry."""
 
     @classmethod
-    def of_flow(cls, src: int, dst: int) -> "Channel":
-        """The channel of a plain flow."""
+    def of_flow(cls, src: int, dst: int) -> "Stoichiometry":
+        """That of a plain flow."""
         ends = ((src, -1.0), (dst, 1.0))
         return cls(((src, dst, 1.0),), tuple(e for e in ends if e[0] != OUTSIDE))
 
@@ -41,7 +33,7 @@ def scaled(factor: float, x: Array) -> Array:
     return x if factor == 1 else factor * x
 
 
-def eliminate(amounts: Vector, moved: Rates, denominator: Vector) -> Vector:
+def eliminate(amounts: Vector, moved: PairFlows, denominator: Vector) -> Vector:
     """Solve a Patankar stage by the elimination of Grassmann, Taksar and Heyman.
 
     Each pivot is rebuilt as a sum of non-negative numbers, so nothing cancels and no
@@ -89,41 +81,41 @@ def eliminate(amounts: Vector, moved: Rates, denominator: Vector) -> Vector:
 class UnrolledNetwork(Network):
     """A small network: one leaf a species, and one array a flow."""
 
-    channels: Mapping[Any, Channel]
+    stoichiometry: Mapping[RateKey, Stoichiometry]
     weights: tuple[float, ...]
 
-    def flows(self, channels: Channels) -> Rates:
+    def flows(self, rates: Rates) -> PairFlows:
         return accumulate(
             ((src, dst), scaled(amount, rate))
-            for key, rate in channels.items()
-            for src, dst, amount in self.channels[key].flows
+            for key, rate in rates.items()
+            for src, dst, amount in self.stoichiometry[key].flows
         )
 
-    def touched(self, channels: Channels) -> dict[int, Array]:
-        """dy/dt of only those species that some of the given channels change."""
+    def touched(self, rates: Rates) -> dict[int, Array]:
+        """dy/dt of only those species that some of the given rates change."""
         return accumulate(
             (species, scaled(amount, rate))
-            for key, rate in channels.items()
-            for species, amount in self.channels[key].change
+            for key, rate in rates.items()
+            for species, amount in self.stoichiometry[key].change
         )
 
-    def change(self, channels: Channels, like: Vector) -> Vector:
-        return _filled(self.touched(channels), like)
+    def change(self, rates: Rates, like: Vector) -> Vector:
+        return _filled(self.touched(rates), like)
 
-    def net(self, rates: Rates, like: Vector) -> Vector:
-        gains = [(dst, rate) for (_, dst), rate in rates.items()]
-        losses = [(src, -rate) for (src, _), rate in rates.items()]
+    def net(self, flows: PairFlows, like: Vector) -> Vector:
+        gains = [(dst, rate) for (_, dst), rate in flows.items()]
+        losses = [(src, -rate) for (src, _), rate in flows.items()]
         return self._unweighted(_filled(accumulate(gains + losses), like))
 
-    def loss(self, rates: Rates, like: Vector) -> Vector:
-        losses = accumulate((src, rate) for (src, _), rate in rates.items())
+    def loss(self, flows: PairFlows, like: Vector) -> Vector:
+        losses = accumulate((src, rate) for (src, _), rate in flows.items())
         return self._unweighted(_filled(losses, like))
 
     def mass(self, y: Vector) -> Array:
         first, *rest = self._weighted(y)
         return sum(rest, first)
 
-    def solve(self, start: Vector, moved: Rates, denominator: Vector) -> Vector:
+    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
         result = eliminate(self._weighted(start), moved, self._weighted(denominator))
         return self._unweighted(result)
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 
+from .._types import Args, State
 from ..systems.base import System
+from ..systems.flows import Ends
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,26 +25,26 @@ class Problem:
     """
 
     system: System
-    y0: Any
+    y0: State
     t_span: tuple[float, float]
-    args: Any
+    args: Args
     names: tuple[str, ...]
     source: str
-    reference: Any = None
+    reference: State | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WithDefaults:
     """A function of flows whose `args` may leave out parameters, or be `None`."""
 
-    fn: Callable[..., dict[Any, Array]]
+    fn: Callable[..., dict[Ends, Array]]
 
     @property
     def defaults(self) -> dict[str, float]:
         """The parameters: the function's keyword arguments."""
         return dict(self.fn.__kwdefaults__ or {})
 
-    def __call__(self, t: Array, y: Array, args: Any) -> dict[Any, Array]:
+    def __call__(self, t: Array, y: Array, args: Args) -> dict[Ends, Array]:
         given = {} if args is None else args
         if not isinstance(given, dict) or given.keys() - self.defaults.keys():
             raise ValueError(

@@ -4,15 +4,14 @@ Where the paper gives no rates, they are those of PositiveIntegrators.jl.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..systems.flows import Flows
+from ..systems.flows import Ends, Flows
 from .base import Problem, WithDefaults
 
-Rates = dict[Any, Array]
+Rates = dict[Ends, Array]
 
 
 @WithDefaults

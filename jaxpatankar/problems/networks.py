@@ -1,11 +1,9 @@
 """Problems with sources, sinks and two invariants, as in PositiveIntegrators.jl."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..systems.flows import Flows
+from ..systems.flows import Ends, Flows
 from .base import Problem
 
 
@@ -14,7 +12,7 @@ def _sunlight(t: Array) -> Array:
     return jnp.where(jnp.abs(x) <= 1, (1 + jnp.cos(jnp.pi * x * jnp.abs(x))) / 2, 0)
 
 
-def _stratreac(t: Array, y: Array, args: None) -> dict[Any, Array]:
+def _stratreac(t: Array, y: Array, args: None) -> dict[Ends, Array]:
     o1d, o, o3, o2, no, no2 = y
     light = _sunlight(t)
     r1 = 2.643e-10 * light**3 * o2
@@ -61,7 +59,7 @@ def stratreac() -> Problem:
     )
 
 
-def _minmapk(t: Array, y: Array, args: None) -> dict[Any, Array]:
+def _minmapk(t: Array, y: Array, args: None) -> dict[Ends, Array]:
     binding, release = 100 / 3 * y[0] * y[1], y[3] / 3
     return {
         (0, 3): binding,

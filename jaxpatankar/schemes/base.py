@@ -1,16 +1,16 @@
 """What every scheme gives the time loop, and how its step is differentiated."""
 
 import abc
-import functools
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.network import Vector, at_least, smallest_denominator, with_value
-from ..systems.base import Model, Plan
+from ..linear.guards import at_least, with_value
+from ..linear.vectors import Vector, negligible
+from ..model.model import Model
 
 
 class Trial(NamedTuple):
@@ -37,51 +37,53 @@ class Scheme(eqx.Module):
     """
 
     if TYPE_CHECKING:
-        order: ClassVar[Any]
-        linear_solves: ClassVar[Any]
-        embedded_order: ClassVar[Any]
+        order: ClassVar[int | None]
+        linear_solves: ClassVar[int]
+        embedded_order: ClassVar[int | None]
     else:
         order: eqx.AbstractVar[int | None]
         linear_solves: eqx.AbstractVar[int]
         embedded_order: eqx.AbstractVar[int | None]
 
+    @property
+    def total_solves(self) -> int:
+        """The linear solves of any kind in a step, which set the length of its code."""
+        return max(self.linear_solves, 1)
+
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         """Take one step. Its own derivatives hold only where `y` is positive."""
 
-    def plan(self, linear_solver: str = "auto") -> Plan:
-        """How large a step is, for a system to choose its stage solver by."""
-        return Plan(linear_solver, max(self.linear_solves, 1))
-
-    def nearby(self, model: Model, t: Array, y: Vector, h: Array, end: Vector) -> Trial:
+    def advance_off_zero(
+        self, model: Model, t: Array, y: Vector, h: Array, end: Vector
+    ) -> Trial:
         """A step whose derivatives stand for those of the step from `y` to `end`."""
         return self.advance(model, t, y if model.signed else off_zero(y, end), h)
 
 
-def largest(y: Vector) -> Array:
-    """The largest entry of a packed state."""
-    return functools.reduce(at_least, (x.max() if x.ndim else x for x in y))
+class EmbeddedStage:
+    """For a scheme whose stage `embedded`, if any, is a result of one order less."""
+
+    if TYPE_CHECKING:
+        embedded: int | None
+        order: ClassVar[int | None]
+
+    @property
+    def embedded_order(self) -> int | None:
+        """The order of the embedded result."""
+        return None if self.embedded is None or self.order is None else self.order - 1
 
 
-def everywhere(flags: Any) -> Array:
-    """Whether every entry of every flag is true."""
-    reduced = (flag.all() if flag.ndim else flag for flag in flags)
-    return functools.reduce(jnp.logical_and, reduced, jnp.asarray(True))
-
-
-def is_valid(model: Model, y: Vector) -> Array:
-    """Whether a state is finite and, unless the model is signed, non-negative."""
-    if model.signed:
-        return everywhere(jnp.isfinite(x) for x in y)
-    return everywhere((x >= 0) & (x < jnp.inf) for x in y)
-
-
-def negligible(y: Vector) -> Array:
-    """An amount far below any that matters in `y`, yet safe to divide by."""
-    dtype, scale = y[0].dtype, lax.stop_gradient(largest(y))
-    fraction = 1e-60 if dtype == jnp.float64 else 1e-18
-    amount = fraction * jnp.where(scale > 0, scale, 1)
-    return at_least(amount, 1e3 * smallest_denominator(dtype))
+def require_embedded(embedded: int | None, order: int | None, stages: int) -> None:
+    """Refuse an embedded result that is no stage, or whose order is not known."""
+    if embedded is None:
+        return
+    if embedded not in range(1, stages) or order is None or order < 2:
+        raise ValueError(
+            f"`embedded` must be a stage from 1 to {stages - 1}, and needs an `order` "
+            f"of 2 or more, but got embedded={embedded} and order={order}. Leave it "
+            "out for fixed steps."
+        )
 
 
 def off_zero(y: Vector, end: Vector) -> Vector:
@@ -99,22 +101,21 @@ def off_zero(y: Vector, end: Vector) -> Vector:
     )
 
 
+_Inputs = tuple[Scheme, Model, Array, Vector, Array]
+
+
 @eqx.filter_custom_jvp
-def attempt(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
+def try_step(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
     """`scheme.advance`, with derivatives that hold where species are zero."""
     return scheme.advance(model, t, y, h)
 
 
-@attempt.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[Trial, Trial]:
-    trial = attempt(*primals)
+@try_step.def_jvp
+def _(primals: _Inputs, tangents: _Inputs) -> tuple[Trial, Trial]:
+    trial = try_step(*primals)
     end = jax.tree.map(lax.stop_gradient, trial.y)
 
-    def plan(self, linear_solver: str = "auto") -> Plan:
-        """How large a step is, for a system to choose its stage solver by."""
-        return Plan(linear_solver, max(self.linear_solves, 1))
+    def raised(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
+        return scheme.advance_off_zero(model, t, y, h, end)
 
-    def nearby(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
-        return scheme.nearby(model, t, y, h, end)
-
-    return trial, eqx.filter_jvp(nearby, primals, tangents)[1]
+    return trial, eqx.filter_jvp(raised, primals, tangents)[1]

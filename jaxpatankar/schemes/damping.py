@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import Vector, at_least, at_most, share, smallest_denominator
+from ..linear.guards import at_least, at_most, share, smallest_denominator
+from ..linear.vectors import Vector
 
 # Any power from the scheme's order upwards would do. A high one leaves the accuracy of
 # the Runge–Kutta method alone until a species is close to running out.

@@ -2,27 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import Vector, at_least, at_most, share, smallest_denominator
+from ..linear.guards import at_least, at_most, share, smallest_denominator
+from ..linear.vectors import Vector
 
-Coefficient = Any
+Coefficient = float | Array
 """A Python number, which is specialised at trace time, or an array, which is traced."""
 
 Powers = Mapping[int, Coefficient]
-Denominator = (
-    int
-    | Powers
+Formula = (
+    Powers
     | Sequence[tuple[Coefficient, Powers]]
     | Callable[[Sequence[Array], Array], Array]
 )
-"""A stage, a product of powers of stages, a sum of such products, or a function."""
+"""A product of powers of stages, a sum of such products, or a function."""
+Denominator = int | Formula
+"""A stage, or a formula in the stages."""
 
 
-def is_fixed(coefficient: Coefficient) -> bool:
+def is_fixed(coefficient: Coefficient) -> TypeGuard[float]:
     """Whether a coefficient is known at trace time."""
     return isinstance(coefficient, int | float)
 
@@ -52,7 +54,7 @@ def evaluate(denominator: Denominator, stages: Sequence[Vector], h: Array) -> Ve
     return tuple(_evaluate(denominator, values, h) for values in zip(*stages))
 
 
-def _evaluate(denominator: Any, values: Sequence[Array], h: Array) -> Array:
+def _evaluate(denominator: Formula, values: Sequence[Array], h: Array) -> Array:
     like = values[0]
     if isinstance(denominator, Mapping):
         return product_of_powers(values, denominator)

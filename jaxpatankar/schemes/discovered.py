@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import Vector, at_least, share, smallest_denominator
-from ..systems.base import Model
+from ..linear.guards import at_least, share, smallest_denominator
+from ..linear.vectors import Vector
+from ..model.model import Model
 from .base import Trial
 from .mprk import MPRK
 

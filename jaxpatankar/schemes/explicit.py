@@ -4,50 +4,30 @@
 # pyright: reportIncompatibleVariableOverride=false
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..linear.network import Channels, Vector
-from ..systems.base import Model, any_negative
-from .base import Scheme, everywhere
+from ..linear.vectors import Vector
+from ..model.model import Model
+from .base import EmbeddedStage, Scheme
+from .denominators import Coefficient
 from .patankar import Stage, main_stages
 
 
-class ExplicitScheme(Scheme):
+class ExplicitScheme(EmbeddedStage, Scheme):
     """A Runge–Kutta-like scheme, of which one stage may be the embedded result."""
 
     embedded: eqx.AbstractVar[int | None]
     linear_solves: ClassVar[int] = 0
 
-    @property
-    def embedded_order(self) -> int | None:
-        """The order of the embedded result."""
-        return None if self.embedded is None or self.order is None else self.order - 1
 
-
-def require_embedded(embedded: int | None, order: int | None, stages: int) -> None:
-    """Refuse an embedded result that is no stage, or whose order is not known."""
-    if embedded is None:
-        return
-    if embedded not in range(1, stages) or order is None or order < 2:
-        raise ValueError(
-            f"`embedded` must be a stage from 1 to {stages - 1}, and needs an `order` "
-            f"of 2 or more, but got embedded={embedded} and order={order}. Leave it "
-            "out for fixed steps."
-        )
-
-
-def main_rows(rows: Sequence[Sequence[Any]]) -> list[int]:
+def main_rows(rows: Sequence[Sequence[Coefficient]]) -> list[int]:
     """The stages that the update depends on, given the rows after stage 0."""
     return main_stages([Stage(dict(enumerate(row))) for row in rows])
-
-
-def has_negative_rate(model: Model, evaluated: Sequence[Channels]) -> Array:
-    """Whether any of these evaluations broke the model's rule on signs."""
-    return ~everywhere(~any_negative(rates) for rates in evaluated if not model.signed)
 
 
 def as_array(model: Model, y: Vector) -> Array:
@@ -55,7 +35,7 @@ def as_array(model: Model, y: Vector) -> Array:
     return y[0] if model.packing.stacked else jnp.stack(y)
 
 
-def one_number(value: Any, name: str, like: Array) -> Array:
+def one_number(value: ArrayLike, name: str, like: Array) -> Array:
     """What a user's function returned, checked to be a scalar."""
     if jnp.ndim(value):
         raise ValueError(

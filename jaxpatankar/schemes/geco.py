@@ -5,27 +5,28 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import Channels, Vector
-from ..systems.base import Model
+from ..linear.network import Rates
+from ..linear.vectors import Vector
+from ..model.model import Model
 from . import damping
-from .base import Trial
-from .denominators import in_precision
+from .base import Trial, require_embedded
+from .denominators import Coefficient, in_precision
 from .explicit import (
     ExplicitScheme,
     as_array,
-    has_negative_rate,
     main_rows,
     one_number,
-    require_embedded,
 )
 from .patankar import nonzero
-from .tableau import Row, coefficient, explicit_tableau
+from .tableau import Matrix, Row, Weights, coefficient, explicit_tableau
+
+Factor = Coefficient | Callable[[Sequence[Array], Array, Array], Coefficient]
 
 
 class Pending(NamedTuple):
@@ -35,7 +36,7 @@ class Pending(NamedTuple):
     h: Array
     stages: Sequence[Vector]
     """The stages before it, from y on."""
-    first_rates: Channels
+    first_rates: Rates
     increment: Vector
     """h Σ a_ij F(stage j)."""
 
@@ -53,13 +54,13 @@ class GeCoScheme(ExplicitScheme):
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         rows = (*self.A[1:], self.b)
         stages, increments, factors = [y], {}, {}
-        rates = {0: model.channels(t, y)}
+        rates = {0: model.rates(t, y)}
         for i, row in enumerate(rows, start=1):
             weights = nonzero({j: in_precision(a, h) for j, a in enumerate(row)})
             for j in weights.keys() - rates.keys():
                 time = t + in_precision(sum(self.A[j]), h) * h
-                rates[j] = model.channels(time, stages[j])
-            # Stages that cancel must do so channel by channel, or rounding makes mass.
+                rates[j] = model.rates(time, stages[j])
+            # Stages that cancel must do so rate by rate, or rounding makes mass.
             moved = {
                 key: h * sum((a * rates[j][key] for j, a in weights.items()), 0 * rate)
                 for key, rate in rates[0].items()
@@ -81,7 +82,7 @@ class GeCoScheme(ExplicitScheme):
             embedded,
             tuple(stages[i] for i in main[:-1]),
             tuple(tuple(jnp.full_like(x, factors[i]) for x in y) for i in main[1:]),
-            has_negative_rate(model, [rates[i] for i in main[:-1]]),
+            model.any_negative(*(rates[i] for i in main[:-1])),
         )
 
 
@@ -112,15 +113,15 @@ class GeCo(GeCoScheme):
 
     A: tuple[Row, ...]
     b: Row
-    phi: tuple[Any, ...]
+    phi: tuple[Factor, ...]
     embedded: int | None = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
-        phi: Callable[..., Any] | float | Sequence[Any],
+        A: Matrix,
+        b: Weights,
+        phi: Factor | Sequence[Factor],
         *,
         embedded: int | None = None,
         order: int | None = None,
@@ -133,7 +134,7 @@ class GeCo(GeCoScheme):
                 f"`phi` must be one function or a list of {s}: one for each stage "
                 f"after the first, and one for the update. Got {len(factors)}."
             )
-        self.phi = tuple(f if callable(f) else coefficient(f, "phi") for f in factors)
+        self.phi = tuple(map(_checked, factors))
         require_embedded(embedded, order, s)
         self.embedded, self.order = embedded, order
 
@@ -143,6 +144,10 @@ class GeCo(GeCoScheme):
             stages = tuple(as_array(stage.model, x) for x in stage.stages)
             phi = phi(stages, as_array(stage.model, stage.increment), stage.h)
         return one_number(phi, "phi", stage.h)
+
+
+def _checked(factor: Factor) -> Factor:
+    return factor if callable(factor) else coefficient(factor, "phi")
 
 
 def _euler_factor(stage: Pending) -> Array:

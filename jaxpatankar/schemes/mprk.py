@@ -1,15 +1,14 @@
 """The general modified Patankar–Runge–Kutta scheme."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from .denominators import Denominator, stages_used
-from .explicit import require_embedded
+from .base import EmbeddedStage, require_embedded
+from .denominators import Coefficient, Denominator, Powers, stages_used
 from .patankar import PatankarScheme, Stage
-from .tableau import Row, coefficient, explicit_tableau, known
+from .tableau import Matrix, Row, Weights, coefficient, explicit_tableau, known
 
 
 class _Index(eqx.Module):
@@ -18,7 +17,7 @@ class _Index(eqx.Module):
     stage: int = eqx.field(static=True)
 
 
-class MPRK(PatankarScheme):
+class MPRK(EmbeddedStage, PatankarScheme):
     """A modified Patankar scheme from any explicit Butcher tableau.
 
     Stages are numbered from 0, which is the state y itself. Under a negative weight
@@ -46,14 +45,14 @@ class MPRK(PatankarScheme):
 
     A: tuple[Row, ...]
     b: Row
-    _denominators: tuple[Any, ...]
+    _denominators: tuple[Denominator | _Index, ...]
     embedded: int | None = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
+        A: Matrix,
+        b: Weights,
         denominators: Sequence[Denominator],
         *,
         embedded: int | None = None,
@@ -86,16 +85,11 @@ class MPRK(PatankarScheme):
     def estimate(self) -> int | None:
         return self.embedded
 
-    @property
-    def embedded_order(self) -> int | None:
-        """The order of the embedded result."""
-        return None if self.embedded is None or self.order is None else self.order - 1
 
-
-def _checked(denominator: Any, position: int) -> Any:
+def _checked(denominator: Denominator, position: int) -> Denominator | _Index:
     name = f"denominators[{position}]"
 
-    def powers(given: Mapping[int, Any]) -> dict[int, Any]:
+    def powers(given: Powers) -> dict[int, Coefficient]:
         return {int(k): coefficient(e, name) for k, e in given.items()}
 
     if callable(denominator):

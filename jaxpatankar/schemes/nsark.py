@@ -1,27 +1,29 @@
 """Non-standard additive Runge–Kutta methods: the paper's general form."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-from ..linear.network import Channels, Vector
-from ..systems.base import Model
-from ..systems.split import SplitNetwork
-from .base import Trial
-from .denominators import in_precision
+from ..linear.network import Rates
+from ..linear.vectors import Vector
+from ..model.model import Model
+from .base import Trial, require_embedded
+from .denominators import Coefficient, in_precision
 from .explicit import (
     ExplicitScheme,
     as_array,
-    has_negative_rate,
     one_number,
-    require_embedded,
 )
 from .patankar import nonzero
-from .tableau import Row, coefficient, explicit_tableau
+from .tableau import Row, Weights, coefficient, explicit_tableau
+
+Entry = Coefficient | Callable[[Sequence[Array], Array], Coefficient]
+Entries = PyTree[Entry]
+"""A row of entries, a matrix of them, or one of either for each term."""
 
 
 class NSARK(ExplicitScheme):
@@ -52,17 +54,17 @@ class NSARK(ExplicitScheme):
         ```
     """
 
-    A: tuple[tuple[Row, ...], ...]
-    b: tuple[Row, ...]
+    A: tuple[Entries, ...]
+    b: tuple[Entries, ...]
     c: Row | None
     embedded: int | None = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
-        c: Any = None,
+        A: Entries,
+        b: Entries,
+        c: Weights | None = None,
         *,
         embedded: int | None = None,
         order: int | None = None,
@@ -98,7 +100,7 @@ class NSARK(ExplicitScheme):
         node = 0.0
         for i in range(len(self.b[0])):
             node = node if self.c is None else in_precision(self.c[i], h)
-            evaluated.append(model.channels(t + node * h, stages[i]))
+            evaluated.append(model.rates(t + node * h, stages[i]))
             slopes.append(self._terms(model, evaluated[i], y))
             arrays = tuple(as_array(model, stage) for stage in stages)
             increment = jax.tree.map(jnp.zeros_like, y)
@@ -113,29 +115,29 @@ class NSARK(ExplicitScheme):
         result = stages.pop()
         embedded = None if self.embedded is None else stages[self.embedded]
         error = embedded and tuple(a - b for a, b in zip(result, embedded))
-        negative = has_negative_rate(model, evaluated)
+        negative = model.any_negative(*evaluated)
         return Trial(result, error, embedded, tuple(stages), (), negative), tableau
 
-    def _terms(self, model: Model, channels: Channels, like: Vector) -> list[Vector]:
+    def _terms(self, model: Model, rates: Rates, like: Vector) -> list[Vector]:
         if len(self.b) == 1:
-            return [model.network.change(channels, like)]
-        count = len(channels) if isinstance(model.network, SplitNetwork) else 1
+            return [model.network.change(rates, like)]
+        count = len(rates) if model.signed else 1
         if count != len(self.b):
             raise ValueError(
                 f"`scheme` has coefficients for {len(self.b)} terms, but `system` has "
                 f"{count}. State it as a `Split` with {len(self.b)} terms."
             )
-        return [(channels[k],) for k in range(count)]
+        return [(rates[k],) for k in range(count)]
 
 
-def _is_row(entry: Any) -> bool:
+def _is_row(entry: object) -> bool:
     return isinstance(entry, Iterable) and getattr(entry, "ndim", 1) > 0
 
 
-def _tableau(A: Any, b: Any) -> tuple[tuple[Row, ...], Row]:
+def _tableau(A: Entries, b: Entries) -> tuple[Entries, Entries]:
     """`explicit_tableau`, for entries that may be functions."""
 
-    def numbers(row: Any) -> Any:
+    def numbers(row: Entries) -> Entries:
         if isinstance(row, list | tuple):
             return [1.0 if callable(x) else numbers(x) for x in row]
         return row
@@ -148,7 +150,7 @@ def _tableau(A: Any, b: Any) -> tuple[tuple[Row, ...], Row]:
     return tuple(rows), weights
 
 
-def _value(entry: Any, stages: tuple[Array, ...], h: Array) -> Any:
+def _value(entry: Entry, stages: tuple[Array, ...], h: Array) -> Coefficient:
     if callable(entry):
         return one_number(entry(stages, h), "A` or `b", h)
     return in_precision(entry, h)

@@ -7,16 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import (
-    OUTSIDE,
-    Channels,
-    Rates,
-    Vector,
-    accumulate,
-    usable_denominator,
-)
-from ..systems.base import Model, any_negative
-from .base import Scheme, Trial, everywhere
+from ..linear.guards import usable_denominator
+from ..linear.network import OUTSIDE, PairFlows, Rates
+from ..linear.vectors import Vector, accumulate
+from ..model.model import Model
+from .base import Scheme, Trial
 from .denominators import Coefficient, Denominator, evaluate, in_precision, is_fixed
 
 _ROUNDING = 1e-15
@@ -50,25 +45,27 @@ def nonzero(coefficients: Mapping[int, Coefficient]) -> dict[int, Coefficient]:
     }
 
 
-def reverse(rates: Rates) -> Rates:
+def reverse(flows: PairFlows) -> PairFlows:
     """The index switch: run every flow backwards, so sources and sinks swap."""
-    return {(dst, src): rate for (src, dst), rate in rates.items()}
+    return {(dst, src): rate for (src, dst), rate in flows.items()}
 
 
-def _directed(weight: Coefficient, rates: Rates) -> Iterator[tuple[Coefficient, Rates]]:
-    """Write a weight on some rates with non-negative weights only."""
+def _directed(
+    weight: Coefficient, flows: PairFlows
+) -> Iterator[tuple[Coefficient, PairFlows]]:
+    """Write a weight on some flows with non-negative weights only."""
     if is_fixed(weight):
-        yield abs(weight), rates if weight > 0 else reverse(rates)
+        yield abs(weight), flows if weight > 0 else reverse(flows)
     else:
-        yield jnp.where(weight >= 0, weight, 0), rates
-        yield jnp.where(weight >= 0, 0, -weight), reverse(rates)
+        yield jnp.where(weight >= 0, weight, 0), flows
+        yield jnp.where(weight >= 0, 0, -weight), reverse(flows)
 
 
-def _amounts(terms: Iterable[tuple[Coefficient, Rates]], h: Array) -> Rates:
+def _amounts(terms: Iterable[tuple[Coefficient, PairFlows]], h: Array) -> PairFlows:
     steps = [
-        (h * size, flows)
-        for weight, rates in terms
-        for size, flows in _directed(in_precision(weight, h), rates)
+        (h * size, some)
+        for weight, flows in terms
+        for size, some in _directed(in_precision(weight, h), flows)
     ]
     return accumulate(
         (key, size * rate) for size, flows in steps for key, rate in flows.items()
@@ -100,15 +97,15 @@ def sweep(
 ) -> Sweep:
     """Compute the stages in turn, evaluating rates only where a weight needs them."""
     values, denominators, times = [y], [y], nodes(stages)
-    channels: dict[int, Channels] = {}
     rates: dict[int, Rates] = {}
+    flows: dict[int, PairFlows] = {}
     for stage in stages:
         weights = nonzero(stage.weights)
         for k in weights.keys() - rates.keys():
             time = t + in_precision(times[k], h) * h if k else t
-            channels[k] = model.channels(time, values[k])
-            rates[k] = model.network.flows(channels[k])
-        moved = _amounts(((weight, rates[k]) for k, weight in weights.items()), h)
+            rates[k] = model.rates(time, values[k])
+            flows[k] = model.network.flows(rates[k])
+        moved = _amounts(((weight, flows[k]) for k, weight in weights.items()), h)
         if stage.source_scale != 1:
             sources = [key for key in moved if key[0] == OUTSIDE]
             moved |= {key: stage.source_scale * moved[key] for key in sources}
@@ -124,8 +121,7 @@ def sweep(
         values.append(
             model.network.solve(start, moved, denominator) if moved else start
         )
-    negative = ~everywhere(~any_negative(found) for found in channels.values())
-    return Sweep(values, denominators, negative)
+    return Sweep(values, denominators, model.any_negative(*rates.values()))
 
 
 def patankar_weights(x: Vector, denominator: Vector) -> Vector:

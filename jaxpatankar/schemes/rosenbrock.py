@@ -2,35 +2,33 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._backend import in_any_member
-from ..linear.network import (
-    OUTSIDE,
-    Channels,
-    Vector,
-    accumulate,
-    at_most,
-    smallest_denominator,
-)
+from ..linear.guards import at_most, smallest_denominator
+from ..linear.network import OUTSIDE, Rates
 from ..linear.unrolled import scaled
-from ..systems.base import Model, Plan, any_negative
-from ..systems.program import TIME
-from .base import Scheme, Trial, everywhere, negligible, off_zero
-from .jacobian import Linearisation
+from ..linear.vectors import Vector, accumulate, everywhere, negligible
+from ..model.linearisation import Linearisation
+from ..model.model import Model
+from ..model.program import TIME
+from .base import Scheme, Trial, off_zero
 from .patankar import patankar_weights, reverse
 from .rosenbrock_tableau import RODAS, RosenbrockTableau
+
+Tree = TypeVar("Tree")
 
 # The predictor stands in for the Patankar solve while it keeps mass this well.
 _MASS_ROUNDING_UNITS = 8
 
 
-def _combine(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+def _combine(weights: Sequence[float], terms: Sequence[Tree]) -> Tree:
     """A linear combination of pytrees."""
     weights, terms = zip(*((w, term) for w, term in zip(weights, terms) if w))
 
@@ -57,7 +55,7 @@ def _predict(
     t: Array,
     y: Vector,
     h: Array,
-    empty: Any,
+    empty: ArrayLike,
 ) -> _Prediction:
     """The Rosenbrock step, with the rates continued linearly below zero."""
     model, gh = slopes.model, tableau.gamma * h
@@ -85,14 +83,23 @@ def _predict(
         solved.append(result)
     predicted = _combine((1, 1), [y, _combine(tableau.m, increments)])
     error = _combine(tableau.error, increments)
-    if not model.channels.is_polynomial:
-        # Near zero, a rate such as √y throws the stages back above where they started.
-        # A species that has run out would hover there, and keep the steps tiny.
-        broken |= ~everywhere(
-            (2 * k >= -old) | (new <= old) | (new > 100 * old) | (jnp.abs(e) <= new)
-            for old, k, new, e in zip(y, increments[0], predicted, error)
-        )
+    if not model.rates.is_polynomial:
+        thrown_back = map(_is_thrown_back, y, increments[0], predicted, error)
+        broken |= ~everywhere(~flag for flag in thrown_back)
     return _Prediction(predicted, error, stages, solved, broken)
+
+
+def _is_thrown_back(old: Array, first: Array, new: Array, error: Array) -> Array:
+    """Whether a species that is running out ends above where it started.
+
+    Near zero a rate such as √y does that to the stages. The species would hover there
+    and keep the steps tiny. In RODAS the second stage is y + 1.544 k, so a `first`
+    increment k below -y/2 takes it most of the way to zero or past it. A rise that is
+    larger than its error, or over a hundredfold, is taken to be a real inflow. These
+    are rules of thumb: a step that they misjudge is still under error control.
+    """
+    rises = (new > old) & (new <= 100 * old) & (jnp.abs(error) > new)
+    return (2 * first < -old) & rises
 
 
 def _transfers(
@@ -101,10 +108,10 @@ def _transfers(
     t: Array,
     h: Array,
     guess: _Prediction,
-) -> Channels:
-    """The signed amount that the Rosenbrock step moves through each channel."""
+) -> Rates:
+    """The signed amount that the Rosenbrock step moves by each rate."""
     rates = [
-        slopes.model.channels(t + node * h, stage)
+        slopes.model.rates(t + node * h, stage)
         for node, stage in zip(tableau.nodes, guess.stages)
     ]
     direction = dict(enumerate(_combine(tableau.b, guess.solved)))
@@ -115,12 +122,12 @@ def _transfers(
 
 def _euler(
     tableau: RosenbrockTableau, model: Model, t: Array, y: Vector, h: Array
-) -> tuple[Channels, Vector]:
+) -> tuple[Rates, Vector]:
     """What MPE moves, and how much it misses by taking the rates at `t` alone."""
-    first = model.channels(t, y)
+    first = model.rates(t, y)
     missed = tuple(map(jnp.zeros_like, y))
-    for node in sorted(set(tableau.nodes[1:])) if model.channels.uses_time else ():
-        later = model.channels(t + node * h, y)
+    for node in sorted(set(tableau.nodes[1:])) if model.rates.uses_time else ():
+        later = model.rates(t + node * h, y)
         change = model.network.change(_combine((1, -1), [later, first]), y)
         missed = tuple(x + h * jnp.abs(f) for x, f in zip(missed, change))
     return {key: h * rate for key, rate in first.items()}, missed
@@ -130,8 +137,8 @@ def _correct(
     model: Model,
     y: Vector,
     guess: _Prediction,
-    transfers: Channels,
-    euler: Channels,
+    transfers: Rates,
+    euler: Rates,
     missed: Vector,
 ) -> tuple[Vector, Vector, Vector]:
     """The Patankar solve. Returns the result, its error and its denominators."""
@@ -160,7 +167,7 @@ def _correct(
 
 
 def _needs_no_correction(
-    model: Model, y: Vector, guess: _Prediction, rates: Sequence[Channels]
+    model: Model, y: Vector, guess: _Prediction, rates: Sequence[Rates]
 ) -> Array:
     """Whether the prediction is non-negative, finite, and keeps a closed sum."""
     network, dtype = model.network, y[0].dtype
@@ -168,8 +175,8 @@ def _needs_no_correction(
     allowed = _MASS_ROUNDING_UNITS * float(jnp.finfo(dtype).eps) * before
     closed = everywhere(
         rate == 0
-        for channels in rates
-        for key, rate in network.flows(channels).items()
+        for some in rates
+        for key, rate in network.flows(some).items()
         if OUTSIDE in key
     )
     conserves = ~closed | (jnp.abs(after - before) <= allowed)
@@ -192,31 +199,34 @@ class RosenbrockPatankar(Scheme):
     linear_solves: ClassVar[int] = 1
     tableau: ClassVar[RosenbrockTableau] = RODAS
 
-    def plan(self, linear_solver: str = "auto") -> Plan:
+    @property
+    def total_solves(self) -> int:
         # Each stage is a solve too, and the Patankar pass has flows both ways.
-        return Plan(linear_solver, len(self.tableau.m) + 2)
+        return len(self.tableau.m) + 2
 
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         return self._advance(Linearisation.at(model, t, y, y), t, y, h, 0)
 
-    def nearby(self, model: Model, t: Array, y: Vector, h: Array, end: Vector) -> Trial:
+    def advance_off_zero(
+        self, model: Model, t: Array, y: Vector, h: Array, end: Vector
+    ) -> Trial:
         raised = off_zero(y, end)
         slopes = Linearisation.at(model, t, raised, y)
         return self._advance(slopes, t, raised, h, negligible(end))
 
     def _advance(
-        self, slopes: Linearisation, t: Array, y: Vector, h: Array, empty: Any
+        self, slopes: Linearisation, t: Array, y: Vector, h: Array, empty: ArrayLike
     ) -> Trial:
         model, tableau = slopes.model, self.tableau
         guess = _predict(tableau, slopes, t, y, h, empty)
-        first = model.channels(t, y)
-        last = model.channels(t + tableau.nodes[-1] * h, guess.stages[-1])
+        first = model.rates(t, y)
+        last = model.rates(t + tableau.nodes[-1] * h, guess.stages[-1])
         fine = _needs_no_correction(model, y, guess, (first, last))
         predicted = (guess.y, guess.error, guess.y)
 
         # Without the checkpoint, each skipped correction would store its residuals.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def corrected() -> Any:
+        def corrected() -> tuple[Vector, Vector, Vector]:
             transfers = _transfers(tableau, slopes, t, h, guess)
             fixed = _correct(
                 model, y, guess, transfers, *_euler(tableau, model, t, y, h)
@@ -233,5 +243,5 @@ class RosenbrockPatankar(Scheme):
             tuple(guess.stages),
             (patankar_weights(result, denominator),),
             # The inner stages may overshoot into states that the model does not cover.
-            any_negative(first) | (fine & any_negative(last)),
+            model.any_negative(first) | (fine & model.any_negative(last)),
         )

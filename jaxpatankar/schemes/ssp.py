@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from ..linear.network import share
+from ..linear.guards import share
 from .classic import SLACK, geometric
 from .denominators import Coefficient, Denominator, in_precision, product_of_powers
 from .patankar import PatankarScheme, Stage

@@ -1,19 +1,19 @@
 """A single step, on the user's own state."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import staged
-from .._kernel import in_kernel
-from ..linear.network import Vector
-from ..systems.base import Plan, System
-from ..systems.inputs import checked_state, on_host, require_amounts
-from ..systems.packing import as_numbers
-from .base import Scheme, attempt, is_valid
+from .._compiled import call_compiled
+from .._types import Args, Backend, LinearSolver, Number, State
+from ..linear.vectors import Vector
+from ..model.build import build_model
+from ..model.choice import reason_for_plain_jax
+from ..native import in_kernel
+from ..systems.base import System
+from ..systems.inputs import as_numbers, checked_state, on_host, require_amounts
+from .base import Scheme, try_step
 
 
 class Step(eqx.Module):
@@ -29,18 +29,19 @@ class Step(eqx.Module):
         ok: False if a rate was negative, or the new state is not finite.
     """
 
-    y: Any
-    embedded: Any
-    stages: Any
-    weights: Any
+    y: State
+    embedded: State | None
+    stages: State
+    weights: State | None
     ok: Array
 
 
-def require_scheme(scheme: Any) -> None:
+def require_scheme(scheme: object) -> None:
     """Refuse anything that is not a scheme."""
     if not isinstance(scheme, Scheme):
-        is_class = isinstance(scheme, type) and issubclass(scheme, Scheme)
-        example = f"{scheme.__name__}()" if is_class else "MPRK43I()"
+        example = "MPRK43I()"
+        if isinstance(scheme, type) and issubclass(scheme, Scheme):
+            example = f"{scheme.__name__}()"
         raise TypeError(
             f"`scheme` must be an instance of a scheme, but got {scheme!r}. Write "
             f"`jp.{example}`, for example."
@@ -50,12 +51,13 @@ def require_scheme(scheme: Any) -> None:
 def step(
     scheme: Scheme,
     system: System,
-    t: Any,
-    y: Any,
-    h: Any,
-    args: Any = None,
+    t: Number,
+    y: State,
+    h: Number,
+    args: Args = None,
     *,
-    linear_solver: str = "auto",
+    linear_solver: LinearSolver = "auto",
+    backend: Backend = "auto",
 ) -> Step:
     """Take one step. This works under every JAX transformation.
 
@@ -67,6 +69,7 @@ def step(
         h: The step size, which must not be negative.
         args: Passed on to the model's functions.
         linear_solver: As in `solve`.
+        backend: As in `solve`.
     """
     require_scheme(scheme)
     y = checked_state(system, y, "y")
@@ -81,20 +84,27 @@ def step(
             f"`h` must not be negative, but got {size}: positivity holds forwards in "
             "time only."
         )
-    plan = scheme.plan(linear_solver)
-    return staged(_step, (scheme, system, plan), (t, y, h, args))()
+    refusal = reason_for_plain_jax(linear_solver, backend)
+    return call_compiled(_step, (scheme, system, linear_solver, refusal, t, y, h), args)
 
 
 def _step(
-    scheme: Scheme, system: System, plan: Plan, t: Array, y: Any, h: Array, args: Any
+    scheme: Scheme,
+    system: System,
+    linear_solver: LinearSolver,
+    refusal: str | None,
+    t: Array,
+    y: State,
+    h: Array,
+    args: Args,
 ) -> Step:
     y = system.complete(y)
-    model = system.bind(y, args, plan)
+    model = build_model(system.describe(y, args), scheme.total_solves, linear_solver)
     packing = model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)
-    trial = in_kernel(attempt, scheme, model, t, packing.pack(y), h)
+    trial = in_kernel(try_step, scheme, model, t, packing.pack(y), h, refusal=refusal)
 
-    def along_axis(vectors: tuple[Vector, ...]) -> Any:
+    def along_axis(vectors: tuple[Vector, ...]) -> State | None:
         if not vectors:
             return None
         return packing.unpack(jax.tree.map(lambda *xs: jnp.stack(xs), *vectors))
@@ -104,5 +114,5 @@ def _step(
         None if trial.embedded is None else packing.unpack(trial.embedded),
         along_axis(trial.stages),
         along_axis(trial.weights),
-        ~trial.negative & is_valid(model, trial.y),
+        ~trial.negative & model.admits(trial.y),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import SupportsFloat, TypeVar
 
 import jax
 import jax.core
@@ -11,10 +11,13 @@ from jax import Array
 
 from .denominators import Coefficient
 
+T = TypeVar("T")
 Row = tuple[Coefficient, ...]
+Weights = Sequence[Coefficient] | np.ndarray | Array
+Matrix = Sequence[Weights] | np.ndarray | Array
 
 
-def coefficient(value: Any, name: str) -> Coefficient:
+def coefficient(value: SupportsFloat, name: str) -> Coefficient:
     """A Python float, unless `value` is a JAX array and so may carry a gradient."""
     try:
         number = value if isinstance(value, Array) else float(value)
@@ -30,13 +33,13 @@ def known(value: Coefficient) -> float | None:
     return None if isinstance(value, jax.core.Tracer) else float(value)
 
 
-def _entries(row: Any) -> Sequence[Any]:
+def _entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
     # Indexing a concrete array under `jit` would hide its values.
     concrete = isinstance(row, Array) and not isinstance(row, jax.core.Tracer)
     return np.asarray(row).tolist() if concrete else list(row)
 
 
-def explicit_tableau(A: Any, b: Any) -> tuple[tuple[Row, ...], Row]:
+def explicit_tableau(A: Matrix, b: Weights) -> tuple[tuple[Row, ...], Row]:
     """Check an explicit Butcher tableau, and cut each row off at the diagonal."""
     weights = tuple(coefficient(x, "b") for x in _entries(b))
     rows = [[coefficient(x, "A") for x in _entries(row)] for row in _entries(A)]

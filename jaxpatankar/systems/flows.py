@@ -1,17 +1,18 @@
 """Systems stated flow by flow."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.network import OUTSIDE, Channels, Rates, Vector, accumulate
-from ..linear.unrolled import Channel
-from .base import Model, Plan, System, listed_model, unrolled_model
-from .packing import Packing
-from .program import Program
-from .scalarise import entrywise
+from .._types import Args, Numbers, Species, State
+from ..linear.network import OUTSIDE, Rates
+from ..linear.vectors import accumulate
+from ..model.description import NamedFlows
+from ..model.packing import Packing
+from .base import System, call_explaining
+
+Ends = tuple[Species | None, Species | None]
 
 
 class Flows(System):
@@ -32,7 +33,7 @@ class Flows(System):
         ```
     """
 
-    fn: Callable[[Array, Any, Any], Mapping[Any, Any]]
+    fn: Callable[[Array, State, Args], Mapping[Ends, Numbers]]
 
     def __check_init__(self) -> None:
         if not callable(self.fn):
@@ -41,38 +42,16 @@ class Flows(System):
                 "Return the dict of flows from one."
             )
 
-    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+    def describe(self, y: State, args: Args) -> NamedFlows:
         packing = Packing.of(y)
 
-        def evaluate(t: Array, state: Any) -> Rates:
-            return _numbered(packing.call(self.fn, t, state, args), packing)
+        def rates(t: Array, state: State) -> Rates:
+            return _numbered(call_explaining(self.fn, t, state, args), packing)
 
-        def separate(t: Array, y: Vector) -> Rates:
-            if packing.grid:
-                return evaluate(t, packing.unpack(y))
-            cells = entrywise(evaluate, packing, t, y)
-            return {pair: cell.item() for pair, cell in cells.items()}
-
-        if plan.may_unroll(packing.size):
-            program = Program.trace(separate, packing.abstract())
-            channels = {pair: Channel.of_flow(*pair) for pair in program.depends}
-            if plan.unrolls(packing.size, channels.values()):
-                return unrolled_model(program, packing, channels)
-
-        stacked = packing.stack()
-        listed: list[Channel] = []
-
-        def together(t: Array, y: Vector) -> Channels:
-            rates = evaluate(t, stacked.unpack(y))
-            listed[:] = [Channel.of_flow(*pair) for pair in rates]
-            rows = jnp.array(list(rates.values()), packing.dtype)
-            return {0: rows.reshape(len(rates), *packing.grid)}
-
-        program = Program.trace(together, stacked.abstract())
-        return listed_model(program, stacked, listed, plan)
+        return NamedFlows(packing, rates)
 
 
-def _numbered(flows: Any, packing: Packing) -> Rates:
+def _numbered(flows: object, packing: Packing) -> Rates:
     """Check what the user's function returned, and number its species."""
     if not isinstance(flows, Mapping):
         raise ValueError(

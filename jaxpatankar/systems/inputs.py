@@ -1,16 +1,48 @@
 """Checks on a system and its state, made before anything is compiled."""
 
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Mapping
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._types import State
+from ..model.packing import is_named
 from .base import System
-from .packing import as_state, is_named
 
 
-def on_host(value: Any) -> np.ndarray | None:
+def as_numbers(value: object, name: str) -> Array | np.ndarray:
+    """Turn a number, list or array into an array, on the host unless it is JAX's."""
+    if isinstance(value, Array):
+        return value
+    try:
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be an array of numbers with rows of one length: {error}"
+        ) from None
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"`{name}` must hold real numbers, but got {value!r}.")
+    return array
+
+
+def as_state(state: State, name: str) -> State:
+    """Make an array of `state`, or of each of its entries if it has names."""
+    if state is None:
+        return None
+    if not is_named(state):
+        return as_numbers(state, name)
+    if isinstance(state, Mapping):
+        entries = {k: as_numbers(v, f"{name}[{k!r}]") for k, v in state.items()}
+        return OrderedDict(entries) if isinstance(state, OrderedDict) else entries
+    return type(state)(*(as_numbers(v, name) for v in state))
+
+
+def on_host(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or `None` if it is traced or on other hosts."""
     if isinstance(value, jax.core.Tracer):
         return None
@@ -19,7 +51,7 @@ def on_host(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def require_amounts(amounts: Any, name: str, signed: bool = False) -> None:
+def require_amounts(amounts: State, name: str, signed: bool = False) -> None:
     """Refuse amounts that are known to be negative, infinite or NaN."""
     for path, leaf in jax.tree.leaves_with_path(amounts):
         if (value := on_host(leaf)) is None:
@@ -36,7 +68,7 @@ def require_amounts(amounts: Any, name: str, signed: bool = False) -> None:
             )
 
 
-def checked_state(system: Any, y: Any, name: str) -> Any:
+def checked_state(system: object, y: State, name: str) -> State:
     """Check the kind of `system`, and make arrays of its state."""
     if not isinstance(system, System):
         hint = "Pass its `.system`" if hasattr(system, "system") else "Wrap it in one"

@@ -1,22 +1,15 @@
 """Systems stated as a production matrix."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ..linear.dense import MatrixNetwork
-from ..linear.network import FORWARD, OUTSIDE, SINK, SOURCE, Rates, Vector
-from ..linear.unrolled import Channel
-from .base import Model, Plan, System, unrolled_model
-from .packing import Packing
-from .program import Program
-from .scalarise import entrywise, is_zero
-
-RateFunction = Callable[[Array, Any, Any], Any]
+from .._types import Args, Numbers, State
+from ..linear.network import FORWARD, SINK, SOURCE, Rates
+from ..model.description import FlowMatrix
+from ..model.packing import Packing
+from .base import RateFunction, System, call_explaining
 
 
 class PDS(System):
@@ -47,7 +40,7 @@ class PDS(System):
                     "For constant rates, return them from one."
                 )
 
-    def inspect(self, y0: Any) -> None:
+    def inspect(self, y0: State) -> None:
         if type(y0) is dict and list(y0) != sorted(y0):
             warnings.warn(
                 f"The rows of a `PDS` follow the sorted keys of `y0`, {sorted(y0)}, "
@@ -56,7 +49,7 @@ class PDS(System):
                 stacklevel=4,
             )
 
-    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+    def describe(self, y: State, args: Args) -> FlowMatrix:
         packing = Packing.of(y)
         n = packing.size
         if packing.grid:
@@ -66,46 +59,24 @@ class PDS(System):
                 "`Flows` for a grid."
             )
 
-        def evaluate(t: Array, state: Any) -> Rates:
-            rates = {}
+        def evaluate(t: Array, state: State) -> Rates:
+            rates: Rates = {}
             for key, name, shape in (
                 (FORWARD, "production", (n, n)),
                 (SOURCE, "source", (n,)),
                 (SINK, "sink", (n,)),
             ):
                 if (fn := getattr(self, name)) is not None:
-                    value = packing.call(fn, t, state, args)
+                    value = call_explaining(fn, t, state, args)
                     rates[key] = _checked(value, name, shape, packing)
             return rates
 
-        def separate(t: Array, y: Vector) -> Rates:
-            cells = entrywise(evaluate, packing, t, y)
-            flows = {
-                (j, i): x for (i, j), x in np.ndenumerate(cells[FORWARD]) if i != j
-            }
-            flows |= {(OUTSIDE, i): x for i, x in enumerate(cells.get(SOURCE, ()))}
-            flows |= {(i, OUTSIDE): x for i, x in enumerate(cells.get(SINK, ()))}
-            return {pair: x for pair, x in flows.items() if not is_zero(x)}
-
-        if plan.may_unroll(n):
-            program = Program.trace(separate, packing.abstract())
-            channels = {pair: Channel.of_flow(*pair) for pair in program.depends}
-            if plan.unrolls(n, channels.values()):
-                return unrolled_model(program, packing, channels)
-
-        stacked = packing.stack()
-
-        def together(t: Array, y: Vector) -> Rates:
-            rates = evaluate(t, stacked.unpack(y))
-            return rates | {
-                FORWARD: jnp.where(np.eye(n, dtype=bool), 0, rates[FORWARD])
-            }
-
-        network = MatrixNetwork(plan.matrix_solver, np.ones(n))
-        return Model(Program.trace(together, stacked.abstract()), network, stacked)
+        return FlowMatrix(packing, evaluate)
 
 
-def _checked(value: Any, name: str, shape: tuple[int, ...], packing: Packing) -> Array:
+def _checked(
+    value: Numbers, name: str, shape: tuple[int, ...], packing: Packing
+) -> Array:
     if isinstance(value, dict):
         raise ValueError(
             f"`{name}` returned a dict, but must return an array of shape {shape}. "

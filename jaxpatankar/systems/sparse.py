@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +10,11 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from ..linear.banded import pair_network
-from ..linear.network import FORWARD, SINK, SOURCE, Rates, Vector
-from .base import Model, Plan, System
-from .packing import Packing
-from .pds import RateFunction
-from .program import Program
+from .._types import Args, Numbers, State
+from ..linear.network import FORWARD, SINK, SOURCE, Rates
+from ..model.description import FlowList
+from ..model.packing import Packing
+from .base import RateFunction, System, call_explaining
 
 
 class SparsePDS(System):
@@ -84,13 +82,13 @@ class SparsePDS(System):
                     "`(t, y, args)`. For constant rates, return them from one."
                 )
 
-    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+    def describe(self, y: State, args: Args) -> FlowList:
         if isinstance(y, Mapping):
             raise ValueError(
                 "`y0` is a dict, whose entries have no fixed order for `src` and `dst` "
                 "to count through. Use an array or a named tuple."
             )
-        packing = Packing.of(y).stack()
+        packing = Packing.of(y)
         shape = (packing.size, *packing.grid)
         size = math.prod(shape)
         for name, indices in (("src", self.src), ("dst", self.dst)):
@@ -100,23 +98,23 @@ class SparsePDS(System):
                     f"components. Use the indices 0 to {size - 1}."
                 )
         moves = self.src != self.dst
-        dense = plan.linear_solver == "dense"
-        network = pair_network(self.src[moves], self.dst[moves], size, dense)
 
-        def evaluate(t: Array, y: Vector) -> Rates:
-            state = packing.unpack(y)
-            flows = _flat(self.rates(t, state, args), "rates", moves.shape, packing)
-            rates = {FORWARD: flows if moves.all() else flows[moves]}
+        def evaluate(t: Array, state: State) -> Rates:
+            def flat(name: str, shape: tuple[int, ...]) -> Array:
+                value = call_explaining(getattr(self, name), t, state, args)
+                return _flat(value, name, shape, packing)
+
+            flows = flat("rates", moves.shape)
+            rates: Rates = {FORWARD: flows if moves.all() else flows[moves]}
             for key, name in ((SOURCE, "source"), (SINK, "sink")):
-                if (fn := getattr(self, name)) is not None:
-                    rates[key] = _flat(fn(t, state, args), name, shape, packing)
+                if getattr(self, name) is not None:
+                    rates[key] = flat(name, shape)
             return rates
 
-        program = Program.trace(evaluate, packing.abstract())
-        return Model(program, network, packing, extended=True)
+        return FlowList(packing, evaluate, self.src[moves], self.dst[moves])
 
 
-def _indices(value: Any, name: str) -> bytes:
+def _indices(value: ArrayLike | list[int], name: str) -> bytes:
     if isinstance(value, Tracer):
         raise ValueError(
             f"`{name}` is traced, but the pattern of flows must be fixed. Build it "
@@ -136,7 +134,7 @@ def _indices(value: Any, name: str) -> bytes:
     return indices.astype(np.int64).tobytes()
 
 
-def _flat(value: Any, name: str, shape: tuple[int, ...], packing: Packing) -> Array:
+def _flat(value: Numbers, name: str, shape: tuple[int, ...], packing: Packing) -> Array:
     rates = jnp.asarray(value).astype(packing.dtype)
     if rates.shape not in (shape, (math.prod(shape),)):
         each = "pair in `src` and `dst`" if name == "rates" else "component of `y0`"

@@ -1,16 +1,19 @@
 """Systems stated as a sum of terms, for additive methods."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
-from ..linear.network import SINK, SOURCE, Channels, Network, Rates, Vector
-from .base import Model, Plan, System
-from .packing import Packing, as_state
-from .program import Program
+from .._types import Args, State
+from ..linear.network import Rates
+from ..model.description import Terms
+from ..model.packing import Packing
+from .base import System, call_explaining
+from .inputs import as_state
 
 
 class Split(System):
@@ -28,7 +31,7 @@ class Split(System):
         ```
     """
 
-    fn: Callable[[Array, Any, Any], Sequence[Any]]
+    fn: Callable[[Array, State, Args], Sequence[State]]
     signed: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -38,21 +41,18 @@ class Split(System):
                 "Return the list of terms from one."
             )
 
-    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
-        packing = Packing.of(y).stack()
+    def describe(self, y: State, args: Args) -> Terms:
+        packing = Packing.of(y)
 
-        def evaluate(t: Array, y: Vector) -> Channels:
-            state = packing.unpack(y)
-            terms = _checked(self.fn(t, state, args), state)
-            return {k: packing.pack(term)[0] for k, term in enumerate(terms)}
+        def evaluate(t: Array, state: State) -> Rates:
+            terms = _checked(call_explaining(self.fn, t, state, args), state)
+            return {k: packing.stack().pack(term)[0] for k, term in enumerate(terms)}
 
-        program = Program.trace(evaluate, packing.abstract())
-        extended = bool(packing.grid)
-        return Model(program, SplitNetwork(), packing, extended=extended, signed=True)
+        return Terms(packing, evaluate)
 
 
-def _checked(given: Any, state: Any) -> list[Any]:
-    def shapes(tree: Any) -> Any:
+def _checked(given: Sequence[State], state: State) -> list[State]:
+    def shapes(tree: State) -> PyTree[tuple[int, ...]]:
         return jax.tree.map(jnp.shape, tree)
 
     if type(given) not in (list, tuple) or not given:
@@ -68,34 +68,3 @@ def _checked(given: Any, state: Any) -> list[Any]:
                 f"the shape {shapes(state)}. Give each term an entry for every species."
             )
     return terms
-
-
-class SplitNetwork(Network):
-    """One channel a term. What a term adds is a source, and what it takes a sink."""
-
-    def change(self, channels: Channels, like: Vector) -> Vector:
-        return (sum(channels.values(), jnp.zeros_like(like[0])),)
-
-    def flows(self, channels: Channels) -> Rates:
-        terms = jnp.stack(list(channels.values()))
-        sinks = jnp.where(terms < 0, -terms, 0).sum(0)
-        return {SOURCE: jnp.where(terms < 0, 0, terms).sum(0), SINK: sinks}
-
-    def net(self, rates: Rates, like: Vector) -> Vector:
-        return (rates[SOURCE] - rates[SINK],)
-
-    def loss(self, rates: Rates, like: Vector) -> Vector:
-        return (rates[SINK],)
-
-    def mass(self, y: Vector) -> Array:
-        _refuse()
-
-    def solve(self, start: Vector, moved: Rates, denominator: Vector) -> Vector:
-        _refuse()
-
-
-def _refuse() -> NoReturn:
-    raise ValueError(
-        "A `Split` system has no flows, which a Patankar scheme needs. Give a `scheme` "
-        "such as `NSARK(...)` or `GeCo4()`, or state the model with `Flows`."
-    )

@@ -3,14 +3,27 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 from .drawing import svg
 
 
-def positive_integer(name: str, value: Any) -> int:
+class Entry(Protocol):
+    """A coefficient: a number, a symbol, a power series or an array."""
+
+    def __add__(self, other, /) -> "Entry": ...
+    def __radd__(self, other, /) -> "Entry": ...
+    def __sub__(self, other, /) -> "Entry": ...
+    def __mul__(self, other, /) -> "Entry": ...
+
+
+Row = Sequence[Entry]
+Matrix = Sequence[Row]
+
+
+def positive_integer(name: str, value: object) -> int:
     """Return `value` as an int, or say why it cannot be the argument `name`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(
@@ -63,7 +76,7 @@ class Tree:
         """γ(τ): the order, times the densities of the children."""
         return self.order * math.prod(child.density for child in self.children)
 
-    def weight(self, A: Any, b: Any) -> Any:
+    def weight(self, A: Sequence[Matrix], b: Sequence[Row]) -> Entry:
         """The elementary weight u(τ) of an additive Runge–Kutta method.
 
         Only `+` and `*` touch the coefficients, so fractions give a fraction, symbols
@@ -84,9 +97,9 @@ class Tree:
         _check_tableaux(A, b, max(node.colour for node in self._nodes()))
         return _dot(b[self.colour - 1], self._derivative_weights(A))
 
-    def _derivative_weights(self, A: Any) -> list[Any]:
+    def _derivative_weights(self, A: Sequence[Matrix]) -> list[Entry]:
         """g_i(τ) for each stage i, in the colour of the root."""
-        product: list[Any] = [1] * len(A[0])
+        product: list[Entry] = [1] * len(A[0])
         for child in self.children:
             above = child._derivative_weights(A)
             rows = A[child.colour - 1]
@@ -133,11 +146,11 @@ def with_distinct_colours(tree: Tree) -> Tree:
     return paint(tree)
 
 
-def _dot(row: Any, column: list[Any]) -> Any:
+def _dot(row: Row, column: list[Entry]) -> Entry:
     return sum(a * g for a, g in zip(row, column))
 
 
-def _check_tableaux(A: Any, b: Any, colours: int) -> None:
+def _check_tableaux(A: Sequence[Matrix], b: Sequence[Row], colours: int) -> None:
     try:
         sizes = {len(row) for matrix in A for row in (matrix, *matrix)}
         sizes |= {len(row) for row in b}

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.integrate import members
 
 from ..models import DECAY, NPZD
 
@@ -19,9 +18,8 @@ def implicit_euler(k):
     return (1 + 0.25 * k) ** -4
 
 
-@pytest.mark.parametrize(("count", "cores"), [(1, 2), (5, 2), (70, 1), (203, 3)])
-def test_any_number_of_members_on_any_number_of_cores(count, cores, monkeypatch):
-    monkeypatch.setattr(members, "_cores", lambda: cores)
+@pytest.mark.parametrize("count", [1, 2, 5, 70, 203, 20_011])
+def test_any_number_of_members(count):
     ks = np.linspace(1, 2, count)
     sols = jp.solve_batch(DECAY, [1, 0], [0, 1], ks, in_axes=(None, 0), **OPTIONS)
     assert sols.ys.shape == (count, 2, 2)
@@ -29,7 +27,7 @@ def test_any_number_of_members_on_any_number_of_cores(count, cores, monkeypatch)
     np.testing.assert_allclose(sols.ys[:, 1, 0], implicit_euler(ks), rtol=1e-14)
 
 
-def test_threads_keep_the_callers_precision():
+def test_a_batch_keeps_the_callers_precision():
     with jax.enable_x64(False):
         sols = jp.solve_batch(DECAY, np.ones((256, 2)), [0, 1], 1.0, **OPTIONS)
     assert sols.ys.dtype == np.float32
@@ -106,17 +104,20 @@ def test_the_dense_solver_finishes_a_large_batch():
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
-def test_a_solve_and_its_gradient_lower_with_cpu_tuning_on_the_cpu_alone(platform):
+def test_a_solve_and_its_gradient_export_as_plain_jax(platform):
     def loss(ks):
         y0 = np.array([1, 0], np.float32)
         return (
             jp.solve_batch(DECAY, y0, [0, 1], ks, in_axes=(None, 0)).ys[:, 1, 0].sum()
         )
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])
-    text = export(np.ones(1000, np.float32)).mlir_module()
-    for tuning in ("xla_cpu_small_call", "tensor<16x64xf32>"):
-        assert (tuning in text) == (platform == "cpu")
+    ks, both = np.ones(1000, np.float32), jax.jit(jax.value_and_grad(loss))
+    assert "@jaxpatankar_kernel" in both.lower(ks).as_text()
+    exported = jax.export.export(both, platforms=[platform])(ks)
+    assert "@jaxpatankar_kernel" not in exported.mlir_module()
+    if platform == "cpu":
+        value, slopes = exported.call(ks)
+        np.testing.assert_allclose([value / 1000, -slopes[0]], np.exp(-1), rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxpatankar as jp
-from jaxpatankar.systems.base import Plan
+from jaxpatankar.model.build import build_model
 
 
 @pytest.mark.parametrize("name", ["pollu", "hires", "orego", "e5"])
@@ -18,7 +18,7 @@ def test_scipy_reaches_the_reference(name):
         np.array([state[name] for name in order])
         for state in (problem.y0, problem.reference)
     )
-    model = system.bind(y0, problem.args, Plan("dense"))
+    model = build_model(system.describe(y0, problem.args), linear_solver="dense")
 
     def slope(t, y):
         return model.derivative(t, (y,))[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.systems.base import Plan
+from jaxpatankar.model.build import build_model
 
 from ..models import NPZD
 
@@ -65,12 +65,12 @@ def test_any_way_of_writing_a_matrix_gives_its_flows(name):
 
 @pytest.mark.parametrize("name", SPARSE)
 def test_structural_zeros_are_found(name):
-    model = jp.PDS(SPARSE[name]).bind(Y, jnp.array(K), Plan())
-    assert set(model.channels.depends) == {(1, 0), (0, 1), (1, 2)}
+    model = build_model(jp.PDS(SPARSE[name]).describe(Y, jnp.array(K)))
+    assert set(model.rates.depends) == {(1, 0), (0, 1), (1, 2)}
 
 
 def test_the_jacobians_pattern_is_found():
-    depends = NPZD.system.bind(NPZD.y0, NPZD.args, Plan()).channels.depends
+    depends = build_model(NPZD.system.describe(NPZD.y0, NPZD.args)).rates.depends
     assert (depends[0, 1], depends[1, 2], depends[3, 0]) == ({0, 1}, {1, 2}, {3})
 
 

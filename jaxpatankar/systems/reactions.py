@@ -4,24 +4,30 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..base import Model, Plan, System
-from ..packing import Packing, as_numbers, as_state, float_type
-from .decoding import read_text
-from .invariants import conservation_laws
-from .kinetics import mass_action_model
-from .mechanism import Amounts, Mechanism
-from .parser import did_you_mean, parse
-from .pools import MAX_SPREAD, Pools, find_pools
+from .._types import Args, Numbers, Species, State
+from ..linear.network import OUTSIDE
+from ..linear.unrolled import Stoichiometry
+from ..mechanisms import pools
+from ..mechanisms.decoding import read_text
+from ..mechanisms.invariants import conservation_laws
+from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
+from ..mechanisms.parser import did_you_mean, parse
+from ..mechanisms.pools import MAX_SPREAD, Pools, find_pools
+from ..model.description import Constant, Factors, MassAction
+from ..model.packing import Packing, float_type
+from .base import System
+from .inputs import as_numbers, as_state
+
+# A whole order up to this is a product, whose derivatives at zero need no care.
+_MOST_REPEATED_FACTORS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,14 +137,14 @@ class Reactions(System):
         They share no species. Under an MPRK scheme, the other `invariants` may drift
         at the scheme's order.
         """
-        pools = self._analysis.pools.closed
-        return [{self.species[i]: float(w) for i, w in pool.items()} for pool in pools]
+        closed = self._analysis.pools.closed
+        return [{self.species[i]: float(w) for i, w in pool.items()} for pool in closed]
 
     def __repr__(self) -> str:
         count = len(self._analysis.mechanism.reactions)
         return f"<Reactions: {len(self.species)} species, {count} one-way reactions>"
 
-    def complete(self, y0: Any) -> Any:
+    def complete(self, y0: State) -> State:
         if y0 is not None and not isinstance(y0, Mapping):
             return y0
         _check_names(y0 or {}, self.species, "y0", "species")
@@ -148,7 +154,7 @@ class Reactions(System):
         defaults = {name: np.full(shape, x, dtype) for name, x in self.y0.items()}
         return defaults | given if len(given) < len(defaults) else given
 
-    def bind(self, y: Any, args: Any, plan: Plan) -> Model:
+    def describe(self, y: State, args: Args) -> MassAction:
         packing = Packing.of(y)
         _check_names(packing.names or (), self.species, "y0", "species")
         if packing.size != len(self.species):
@@ -158,11 +164,29 @@ class Reactions(System):
             )
         index = {name: k for k, name in enumerate(packing.names or self.species)}
         position = [index[name] for name in self.species]
-        reactions, pools = self._analysis.mechanism.reactions, self._analysis.pools
-        constants = self._constants(args, packing)
-        return mass_action_model(reactions, pools, constants, packing, position, plan)
+        reactions = [r for r in self._analysis.mechanism.reactions if r.change]
+        changes = [reaction.change for reaction in reactions]
+        place = {pools.OUTSIDE: OUTSIDE, **dict(enumerate(position))}
+        stoichiometry = [
+            Stoichiometry(
+                tuple((place[src], place[dst], mass) for src, dst, mass in flows),
+                tuple((place[index], float(count)) for index, count in change.items()),
+            )
+            for flows, change in zip(self._analysis.pools.transfers(changes), changes)
+        ]
+        named = self._constants(args, packing)
+        return MassAction(
+            packing,
+            [
+                named[r.constant] if isinstance(r.constant, str) else r.constant
+                for r in reactions
+            ],
+            [_factors(reaction, position) for reaction in reactions],
+            stoichiometry,
+            [w for _, w in sorted(zip(position, self._analysis.pools.weights()))],
+        )
 
-    def _constants(self, args: Any, packing: Packing) -> dict[str, Array]:
+    def _constants(self, args: Args, packing: Packing) -> dict[str, Constant]:
         if hasattr(args, "_asdict"):
             args = args._asdict()
         if args is not None and not isinstance(args, Mapping):
@@ -183,8 +207,17 @@ class Reactions(System):
         return {name: _constant(name, values[name], packing) for name in lines}
 
 
-def _constant(name: str, value: Any, packing: Packing) -> Any:
-    value = as_numbers(value, f"args[{name!r}]")
+def _factors(reaction: Reaction, position: Sequence[int]) -> Factors:
+    def powers(order: Fraction) -> list[float]:
+        repeats = order.denominator == 1 and order <= _MOST_REPEATED_FACTORS
+        return [1.0] * int(order) if repeats else [float(order)]
+
+    orders = reaction.reactants.items()
+    return [(position[i], power) for i, order in orders for power in powers(order)]
+
+
+def _constant(name: str, given: Numbers, packing: Packing) -> Constant:
+    value = as_numbers(given, f"args[{name!r}]")
     try:
         fits = jnp.broadcast_shapes(value.shape, packing.grid) == packing.grid
     except ValueError:
@@ -203,7 +236,9 @@ def _listed(names: tuple[str, ...]) -> str:
     return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "") or "none"
 
 
-def _check_names(given: Any, known: tuple[str, ...], argument: str, kind: str) -> None:
+def _check_names(
+    given: Iterable[Species], known: tuple[str, ...], argument: str, kind: str
+) -> None:
     for name in sorted(set(given).difference(known), key=str):
         raise ValueError(
             f"`{argument}` names {name!r}, which is not among the {kind} of the "
@@ -211,7 +246,7 @@ def _check_names(given: Any, known: tuple[str, ...], argument: str, kind: str) -
         )
 
 
-def _chosen_sum(conserve: Any, mechanism: Mechanism) -> Amounts:
+def _chosen_sum(conserve: Mapping[str, float], mechanism: Mechanism) -> Amounts:
     """Check that `conserve` is a sum, with positive weights, that nothing changes."""
     if not isinstance(conserve, Mapping):
         raise TypeError(

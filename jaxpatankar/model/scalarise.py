@@ -7,28 +7,30 @@ indexing is resolved at trace time, so only the arithmetic is left.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .._backend import ELEMENTWISE, MOVEMENT, run_equations
-from ..linear.network import Vector
-from .packing import Packing
+from .._backend import ELEMENTWISE, MOVEMENT, run_equations, shaped
 
-# A value here is a NumPy array (a constant), a JAX array (left whole), or "cells":
-# a NumPy array of objects, each a constant or a traced scalar.
+Cell: TypeAlias = Array | np.generic
+"""One entry: a traced scalar, or a constant."""
+Value: TypeAlias = Array | np.ndarray
+"""A JAX array (left whole), a NumPy array of numbers (a constant), or one of cells."""
+
+# The matrix of flows of the largest system that is unrolled.
 _MOST_CELLS = 1600
 
 # For each indexing primitive, how many leading operands are data and not indices.
 _INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 # Evaluating these through JAX would compile a program for every index.
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
     "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "stack": lambda *xs, axis: np.stack(xs, axis),
@@ -43,51 +45,48 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def is_zero(cell: Any) -> bool:
+def is_zero(cell: Cell) -> bool:
     """Whether a cell is zero whatever the state."""
     return not isinstance(cell, Array) and cell == 0
 
 
 def entrywise(
-    fn: Callable[[Array, Any], Any], packing: Packing, t: Array, y: Vector
-) -> Any:
-    """Evaluate `fn(t, state)`, giving each array of its result as NumPy cells."""
-    state = jax.eval_shape(packing.unpack, y)
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(t, state)
-    leaves = [_cells(y, (len(y),))] if packing.names is None else y
-    results = _interpret(closed.jaxpr, closed.consts, [t, *leaves])
-    return jax.tree.unflatten(jax.tree.structure(shapes), map(_split, results))
+    closed: ClosedJaxpr, inputs: Sequence[Array | Sequence[Array]]
+) -> list[np.ndarray]:
+    """Evaluate a jaxpr, giving cells. An array may be given as a list of scalars."""
+    given = [x if isinstance(x, Array) else _cells(x, (len(x),)) for x in inputs]
+    return list(map(_split, _interpret(closed.jaxpr, closed.consts, given)))
 
 
-def _cells(entries: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _cells(entries: Sequence[Cell], shape: tuple[int, ...]) -> np.ndarray:
     cells = np.empty(len(entries), object)
     for k, entry in enumerate(entries):
         cells[k] = entry
     return cells.reshape(shape)
 
 
-def _is_cells(value: Any) -> bool:
+def _is_cells(value: Value) -> TypeGuard[np.ndarray]:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype != object
 
 
-def _split(value: Any) -> np.ndarray:
+def _split(value: Value) -> np.ndarray:
     if isinstance(value, np.ndarray):
         return value if _is_cells(value) else _cells(list(value.flat), value.shape)
     entries = jnp.unstack(value.ravel()) if value.ndim else [value]
     return _cells(entries, value.shape)
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: Value) -> Value:
     if not _is_cells(value):
         return value
     return jnp.stack(list(value.flat)).reshape(value.shape)
 
 
-def _settled(value: Any, aval: Any) -> Any:
+def _settled(value: Value, aval: jax.core.ShapedArray) -> Value:
     """Give a value its simplest form: a constant, a scalar, or as it is."""
     if _is_cells(value):
         if not any(isinstance(cell, Array) for cell in value.flat):
@@ -100,26 +99,28 @@ def _settled(value: Any, aval: Any) -> Any:
     return np.asarray(value, aval.dtype)
 
 
-def _interpret(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
+def _interpret(
+    jaxpr: Jaxpr, consts: Sequence[Value], args: Sequence[Value]
+) -> Sequence[Value]:
     inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
-    values = {x: _settled(value, x.aval) for x, value in inputs}
+    values = {x: _settled(value, shaped(x)) for x, value in inputs}
 
-    def read(x: Any) -> Any:
-        return _settled(x.val, x.aval) if isinstance(x, Literal) else values[x]
+    def read(x: jax.core.Atom) -> Value:
+        return _settled(x.val, shaped(x)) if isinstance(x, Literal) else values[x]
 
     for eqn in jaxpr.eqns:
         results = _apply(jaxpr, eqn, [read(x) for x in eqn.invars])
-        values |= {x: _settled(r, x.aval) for x, r in zip(eqn.outvars, results)}
+        values |= {x: _settled(r, shaped(x)) for x, r in zip(eqn.outvars, results)}
     return [read(x) for x in jaxpr.outvars]
 
 
-def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
     pairs = zip(eqn.invars, operands)
     known = {x: _whole(value) for x, value in pairs if not isinstance(x, Literal)}
     return run_equations(jaxpr, [eqn], known, list(eqn.outvars))
 
 
-def _fold(eqn: JaxprEqn, operands: Sequence[np.ndarray], **changes: Any) -> list[Any]:
+def _fold(eqn: JaxprEqn, operands: Sequence[Value], **changes: int) -> list[np.ndarray]:
     """Evaluate a primitive on constants, now."""
     name, params = eqn.primitive.name, eqn.params | changes
     if name in _IN_NUMPY:
@@ -129,15 +130,16 @@ def _fold(eqn: JaxprEqn, operands: Sequence[np.ndarray], **changes: Any) -> list
     return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
 
 
-def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
     name = eqn.primitive.name
     if name == "jit":
         inner = eqn.params["jaxpr"]
         return _interpret(inner.jaxpr, inner.consts, operands)
-    avals: list[Any] = [x.aval for x in (*eqn.invars, *eqn.outvars)]
+    if eqn.effects or not eqn.outvars:
+        return _bind(jaxpr, eqn, operands)
+    avals = [shaped(x) for x in (*eqn.invars, *eqn.outvars)]
     if all(
-        hasattr(aval, "shape")
-        and 0 < math.prod(aval.shape) <= _MOST_CELLS
+        0 < math.prod(aval.shape) <= _MOST_CELLS
         and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
         for aval in avals
     ):
@@ -147,7 +149,9 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     return _bind(jaxpr, eqn, operands)
 
 
-def _apply_to_small(eqn: JaxprEqn, operands: list[Any], out: Any) -> list[Any] | None:
+def _apply_to_small(
+    eqn: JaxprEqn, operands: Sequence[Value], out: jax.core.ShapedArray
+) -> Sequence[Value] | None:
     name = eqn.primitive.name
     constant = [_is_constant(x) for x in operands]
     has_cells = any(map(_is_cells, operands))
@@ -168,24 +172,26 @@ def _apply_to_small(eqn: JaxprEqn, operands: list[Any], out: Any) -> list[Any] |
         return [_cells([_scalar(eqn, row) for row in rows], out.shape)]
     elif name == "reduce_sum" and has_cells:
         axes = eqn.params["axes"]
-        groups = np.moveaxis(operands[0], axes, range(len(axes))).reshape(-1, out.size)
-        return [_cells([_total(group) for group in groups.T], out.shape)]
+        groups = np.moveaxis(_split(operands[0]), axes, range(len(axes))).reshape(
+            -1, out.size
+        )
+        return [_cells([_total(list(group)) for group in groups.T], out.shape)]
     return None
 
 
-def _is_mask(eqn: JaxprEqn, operands: list[Any]) -> bool:
+def _is_mask(eqn: JaxprEqn, operands: Sequence[Value]) -> bool:
     """Whether this is a product with a constant array, whose zeros are structural."""
     return eqn.primitive.name == "mul" and any(
         _is_constant(x) and x.ndim and not x.all() for x in operands
     )
 
 
-def _total(cells: Any) -> Any:
+def _total(cells: Sequence[Cell]) -> Cell:
     first, *rest = [cell for cell in cells if not is_zero(cell)] or [cells[0]]
-    return sum(rest, first)
+    return sum(rest, first)  # pyright: ignore[reportCallIssue, reportArgumentType]
 
 
-def _scalar(eqn: JaxprEqn, cells: tuple[Any, ...]) -> Any:
+def _scalar(eqn: JaxprEqn, cells: Sequence[Cell]) -> Cell:
     name = eqn.primitive.name
     if name == "mul" or name == "div":
         for cell in cells if name == "mul" else cells[:1]:
@@ -196,11 +202,13 @@ def _scalar(eqn: JaxprEqn, cells: tuple[Any, ...]) -> Any:
     if name == "select_n" and not isinstance(cells[0], Array):
         return cells[1 + int(cells[0])]
     if not any(isinstance(cell, Array) for cell in cells):
-        return _fold(eqn, [np.asarray(cell) for cell in cells])[0][()]
+        return _fold(eqn, [np.asarray(cell) for cell in cells])[0].flat[0]
     return eqn.primitive.bind(*cells, **eqn.params)
 
 
-def _move(eqn: JaxprEqn, data: list[Any], indices: list[Any]) -> list[Any] | None:
+def _move(
+    eqn: JaxprEqn, data: Sequence[Value], indices: Sequence[Value]
+) -> Sequence[Value] | None:
     """Find where each entry goes, by running the primitive on the entries' numbers."""
     if eqn.primitive.name == "dynamic_slice" and np.ndim(data[0]) == 1:
         # JAX would take the last entry, and so hide the mistake.
@@ -223,7 +231,9 @@ def _move(eqn: JaxprEqn, data: list[Any], indices: list[Any]) -> list[Any] | Non
     return [_cells([pool[k] for k in label.flat], label.shape) for label in moved]
 
 
-def _scatter(eqn: JaxprEqn, target: Any, indices: Any, updates: Any) -> list[Any]:
+def _scatter(
+    eqn: JaxprEqn, target: Value, indices: Value, updates: Value
+) -> Sequence[Value]:
     """Find where each update lands, by gathering the target's numbers in its place."""
     numbers = eqn.params["dimension_numbers"]
     shape, update_shape = np.shape(target), np.shape(updates)

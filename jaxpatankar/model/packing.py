@@ -1,53 +1,25 @@
 """Between a user's state and the tuple of arrays that the steppers work on."""
 
 import dataclasses
-from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTreeDef
 
-from ..linear.network import Vector
+from .._types import Species, State
+from ..linear.vectors import Vector
 
 
-def is_named(state: Any) -> bool:
+def is_named(state: object) -> bool:
     """Whether `state` is a dict or a named tuple, and not something like an array."""
     return isinstance(state, Mapping) or hasattr(state, "_fields")
 
 
-def as_numbers(value: Any, name: str) -> Any:
-    """Turn a number, list or array into an array, on the host unless it is JAX's."""
-    if isinstance(value, Array):
-        return value
-    try:
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
-        array = jnp.asarray(value) if traced else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` must be an array of numbers with rows of one length: {error}"
-        ) from None
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"`{name}` must hold real numbers, but got {value!r}.")
-    return array
-
-
-def as_state(state: Any, name: str) -> Any:
-    """Make an array of `state`, or of each of its entries if it has names."""
-    if state is None:
-        return None
-    if not is_named(state):
-        return as_numbers(state, name)
-    if isinstance(state, Mapping):
-        entries = {k: as_numbers(v, f"{name}[{k!r}]") for k, v in state.items()}
-        return OrderedDict(entries) if isinstance(state, OrderedDict) else entries
-    return type(state)(*(as_numbers(v, name) for v in state))
-
-
-def float_type(state: Any) -> np.dtype:
+def float_type(state: State) -> np.dtype:
     """The precision of a solve: that of the state's floats, or else JAX's default."""
     found = {x.dtype for x in jax.tree.leaves(state) if x.dtype.kind not in "iub"}
     narrow = found and all(dtype.itemsize <= 4 for dtype in found)
@@ -58,8 +30,8 @@ def float_type(state: Any) -> np.dtype:
 class Packing:
     """The structure of a state, and the layout that it is packed into."""
 
-    tree: Any
-    names: tuple[Any, ...] | None
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+    names: tuple[Species, ...] | None
     """The species in packed order, or `None` for an array state."""
     size: int
     """The number of species."""
@@ -70,7 +42,7 @@ class Packing:
     """Whether the species share one leaf, along its first axis."""
 
     @classmethod
-    def of(cls, state: Any) -> "Packing":
+    def of(cls, state: State) -> "Packing":
         """Describe `state`, with one leaf for each species."""
         paths, tree = jax.tree.flatten_with_path(state)
         shapes = [jnp.shape(leaf) for _, leaf in paths]
@@ -102,12 +74,17 @@ class Packing:
         shapes = [(self.size, *self.grid)] if self.stacked else [self.grid] * self.size
         return tuple(jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes)
 
-    def pack(self, state: Any) -> Vector:
+    def abstract_state(self) -> State:
+        """The shapes of the state as the user sees it."""
+        shapes = dataclasses.replace(self, stacked=self.names is None).abstract()
+        return jax.tree.unflatten(self.tree, shapes)
+
+    def pack(self, state: State) -> Vector:
         """Pack a state. Leading axes, such as time, stay in front."""
         leaves = [jnp.asarray(x).astype(self.dtype) for x in jax.tree.leaves(state)]
         return tuple(self._regroup(leaves, self.names is None, self.stacked))
 
-    def unpack(self, vector: Vector) -> Any:
+    def unpack(self, vector: Vector) -> State:
         """Undo `pack`."""
         leaves = self._regroup(list(vector), self.stacked, self.names is None)
         return jax.tree.unflatten(self.tree, leaves)
@@ -120,31 +97,7 @@ class Packing:
             return [jnp.stack(leaves, axis)]
         return list(jnp.unstack(leaves[0], axis=axis))
 
-    def call(self, fn: Any, t: Array, state: Any, args: Any) -> Any:
-        """Call a user's function, and explain the usual mistakes in one."""
-        try:
-            return fn(t, state, args)
-        except KeyError as error:
-            given = list(args) if isinstance(args, Mapping) else None
-            raise ValueError(
-                f"The model asks for {error}, which `y0` or `args` lacks. `y0` has "
-                f"{list(self.names or ()) or 'no names'}, and `args` has "
-                f"{given or 'no names'}. Add it, or correct its spelling."
-            ) from error
-        except jax.errors.JAXTypeError as error:
-            error.add_note(
-                "A model's rates are traced: use `jax.numpy` in place of `numpy` or "
-                "`math`, and `jnp.where` in place of `if`."
-            )
-            raise
-        except TypeError as error:
-            if args is None and "NoneType" in str(error):
-                error.add_note("The model uses `args`, but none were given. Pass them.")
-            elif "positional argument" in str(error):
-                error.add_note("A model's functions are called with `(t, y, args)`.")
-            raise
-
-    def index(self, species: Any, where: str) -> int:
+    def index(self, species: Species, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""
         if self.names is not None:
             if species in self.names:
@@ -158,7 +111,7 @@ class Packing:
             f"{where} names the species {species!r}, which `y0` lacks. {known}."
         )
 
-    def spread(self, value: Any, name: str, partial: bool = False) -> Vector:
+    def spread(self, value: State, name: str, partial: bool = False) -> Vector:
         """Pack one number for all species, or one for each.
 
         Args:
@@ -192,7 +145,7 @@ class Packing:
         whole = self._fit(value, (self.size, *self.grid), name)
         return tuple(self._regroup([whole], True, self.stacked))
 
-    def _fit(self, value: Any, shape: tuple[int, ...], name: str) -> Array:
+    def _fit(self, value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
         try:
             return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), shape)
         except (TypeError, ValueError):

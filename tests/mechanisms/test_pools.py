@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxpatankar.systems.reactions.invariants import conservation_laws
-from jaxpatankar.systems.reactions.pools import OUTSIDE, find_pools
+from jaxpatankar.mechanisms.invariants import conservation_laws
+from jaxpatankar.mechanisms.pools import OUTSIDE, find_pools
 
 SIZE = 6
 stoichiometries = st.lists(

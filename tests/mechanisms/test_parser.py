@@ -4,8 +4,8 @@ from fractions import Fraction
 
 import pytest
 
-from jaxpatankar.systems.reactions import decoding, parser
-from jaxpatankar.systems.reactions.parser import parse
+from jaxpatankar.mechanisms import decoding, parser
+from jaxpatankar.mechanisms.parser import parse
 
 
 def read(text):

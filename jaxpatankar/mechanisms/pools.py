@@ -13,10 +13,10 @@ from fractions import Fraction
 import numpy as np
 from scipy import optimize, sparse
 
-from ...linear.network import OUTSIDE
 from . import invariants
 from .mechanism import Amounts
 
+OUTSIDE = -1
 # Weights multiply the state, so their spread must leave room in float32.
 MAX_SPREAD = 10**12
 _MAX_OPEN_WEIGHT = 1e3

@@ -2,16 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTreeDef
 
 from .._backend import run_equations
-from ..linear.network import Channels, Vector, with_value
+from ..linear.guards import with_value
+from ..linear.network import RateKey, Rates
+from ..linear.vectors import Vector
+
+RatesOfVector = Callable[[Array, Vector], Rates]
 
 TIME = -1
 """Stands for t among the inputs that a rate depends on."""
@@ -21,11 +26,11 @@ _POLYNOMIAL = frozenset(
 )
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
+def _variables(atoms: Sequence[jax.core.Atom]) -> list[Var]:
     return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
 
 
-def _inputs(eqns: Sequence[JaxprEqn]) -> list[Any]:
+def _inputs(eqns: Sequence[JaxprEqn]) -> list[jax.core.Atom]:
     return [x for eqn in eqns for x in eqn.invars]
 
 
@@ -33,13 +38,13 @@ def _inputs(eqns: Sequence[JaxprEqn]) -> list[Any]:
 class _Code:
     jaxpr: Jaxpr
     eqns: list[JaxprEqn]
-    constants: list[Any]
-    tree: Any
-    depends: dict[Any, frozenset[int]]
+    constants: list[Var]
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+    depends: dict[RateKey, frozenset[int]]
 
 
 class Program(eqx.Module):
-    """A function `(t, y) -> channels`, as a pytree of the values that it uses.
+    """A function `(t, y) -> rates`, as a pytree of the values that it uses.
 
     Work that depends on neither t nor y, such as indexing `args`, is done once, when
     the program is made, and not in every step.
@@ -51,7 +56,9 @@ class Program(eqx.Module):
     """Times are held between these, so that a step sees its own side of a jump."""
 
     @classmethod
-    def trace(cls, fn: Callable[[Array, Vector], Channels], like: Any) -> "Program":
+    def trace(
+        cls, fn: RatesOfVector, like: Sequence[jax.ShapeDtypeStruct]
+    ) -> "Program":
         """Trace `fn` for states with the shapes of `like`."""
         time = jax.ShapeDtypeStruct((), like[0].dtype)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like))
@@ -84,7 +91,11 @@ class Program(eqx.Module):
         code = _Code(jaxpr, varying, constants, tree, depends)
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
-    def __call__(self, t: Array, y: Vector) -> Channels:
+    def within(self, window: tuple[Array, Array] | None) -> "Program":
+        """The same rates, with times held inside a window."""
+        return Program(self.constants, self.code, window)
+
+    def __call__(self, t: Array, y: Vector) -> Rates:
         code = self.code
         if self.window is not None:
             t = with_value(t, jnp.clip(t, *self.window))
@@ -95,8 +106,8 @@ class Program(eqx.Module):
         return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
 
     @property
-    def depends(self) -> dict[Any, frozenset[int]]:
-        """For each channel, the leaves of y (and `TIME`) that it may depend on."""
+    def depends(self) -> dict[RateKey, frozenset[int]]:
+        """For each rate, the leaves of y (and `TIME`) that it may depend on."""
         return self.code.depends
 
     @property
@@ -113,7 +124,7 @@ class Program(eqx.Module):
         )
 
 
-def _shielded(values: dict[Any, Any]) -> dict[Any, Any]:
+def _shielded(values: dict[Var, Array]) -> dict[Var, Array]:
     """Stop gradients if any value is NaN, so that one member cannot spoil the rest."""
     floats = {k: x for k, x in values.items() if eqx.is_inexact_array(x)}
     if len(floats) < 2:

@@ -1,0 +1,44 @@
+"""Splitting a pytree into its arrays, which are traced, and all the rest."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree, PyTreeDef
+
+
+def is_array(leaf: object) -> bool:
+    """Whether a leaf is a numeric array, of JAX's or NumPy's."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array)
+
+
+def is_value(leaf: object) -> bool:
+    """Whether a leaf is data: an array, or a Python number other than a bool."""
+    return type(leaf) in (int, float) or is_array(leaf)
+
+
+class Skeleton(NamedTuple):
+    """A pytree without its data. It can be hashed if its other leaves can."""
+
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+    leaves: tuple[object, ...]
+    """With `None` in place of the data."""
+
+    def fill(self, data: Iterable[Array]) -> PyTree:
+        """Undo `split`."""
+        supply = iter(data)
+        return self.tree.unflatten(
+            [next(supply) if x is None else x for x in self.leaves]
+        )
+
+
+def split(tree: PyTree, numbers: bool = False) -> tuple[list[Array], Skeleton]:
+    """The data of a pytree, and the rest. Python numbers are data only on request."""
+    leaves, structure = jax.tree.flatten(tree)
+    flags = list(map(is_value if numbers else is_array, leaves))
+    others = tuple([None if flag else x for x, flag in zip(leaves, flags)])
+    return [x for x, flag in zip(leaves, flags) if flag], Skeleton(structure, others)

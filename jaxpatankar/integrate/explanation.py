@@ -1,0 +1,90 @@
+"""Telling a user how a solve would run, and why."""
+
+import dataclasses
+from typing import Literal, Unpack
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.core import Tracer
+
+from .._pytrees import split
+from .._types import Args, State, Times
+from ..model.packing import float_type
+from ..native import host, why_not_native
+from ..systems.base import System
+from ..systems.inputs import checked_state
+from .settings import Options, checked_settings
+from .single import scheme_and_model, solve_member
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Explanation:
+    """How a solve runs. It prints as a table, which also has the linear solvers.
+
+    Attributes:
+        path: `"native"` for our own machine code, or `"jax"` for plain JAX.
+        reason: The CPU that the code is for, or what ruled machine code out.
+    """
+
+    path: Literal["native", "jax"]
+    reason: str
+    _choices: dict[str, str]
+
+    def __repr__(self) -> str:
+        rows = {"path": f"{self.path} ({self.reason})", **self._choices}
+        return "\n".join(f"{name:<17}{text}" for name, text in rows.items())
+
+
+def explain(
+    system: System,
+    y0: State,
+    ts: Times,
+    args: Args = None,
+    *,
+    gradient: bool = False,
+    **options: Unpack[Options],
+) -> Explanation:
+    """Say which path `solve` takes with these arguments, without solving.
+
+    A batch takes the path of one of its members.
+
+    Args:
+        system: As in `solve`, like every argument that is not listed here.
+        y0: One initial state.
+        ts: The output times.
+        args: The parameters of one member.
+        gradient: Whether to look at the derivative by `y0` and `args` too, which may
+            need primitives that the values do not.
+        **options: Those of `solve`, apart from `throw`.
+    """
+    y0 = checked_state(system, y0, "y0")
+    settings = checked_settings(float_type(y0), ts, **options)
+    arrays, skeleton = split((y0, args), numbers=True)
+    choices: dict[str, str] = {}
+
+    def total(arrays: list[Array]) -> Array | int:
+        y0, args = skeleton.fill(arrays)
+        scheme, model = scheme_and_model(system, settings, system.complete(y0), args)
+        choices.update(scheme=type(scheme).__name__, **model.choice.in_words())
+        ys = solve_member(system, settings, y0, args).ys
+        return sum(x.sum() for x in jax.tree.leaves(ys))
+
+    def slope(arrays: list[Array]) -> object:
+        if settings.autodiff == "reverse":
+            return eqx.filter_value_and_grad(total)(arrays)
+        return eqx.filter_jvp(
+            total, (arrays,), (eqx.filter(arrays, eqx.is_inexact_array),)
+        )
+
+    traced = jax.make_jaxpr(slope if gradient else total)(arrays)
+    placed = (x for x in arrays if isinstance(x, Array) and not isinstance(x, Tracer))
+    platforms = {d.platform for x in placed if x.committed for d in x.devices()}
+    platform = min(platforms or {jax.default_backend()})
+    if platform != "cpu":
+        return Explanation("jax", f"the solve runs on a {platform.upper()}", choices)
+    if reason := why_not_native(traced.jaxpr):
+        return Explanation("jax", reason, choices)
+    cpu = host()
+    reason = f"machine code for {cpu.name}, with {cpu.vector_bits}-bit vectors"
+    return Explanation("native", reason, choices)

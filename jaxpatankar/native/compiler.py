@@ -1,0 +1,109 @@
+"""From the jaxpr of one member to the LLVM module that runs a vector of members."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax.extend.core import Jaxpr
+
+from .arithmetic import minimum
+from .arrays import Arrays
+from .blocks import Block, Variable, to_block
+from .code import FLOAT64, INT64, POINTER, Code, Value
+from .divergence import mark_varying
+from .interpreter import Interpreter
+from .memory import Buffer, Index
+from .tensors import Position, Tensor, flat_index
+
+# A short step waits on its own results, so two vectors side by side take hardly longer
+# than one. A long step has enough to overlap, and would only run out of registers.
+_MOST_OPERATIONS_FOR_TWO_VECTORS = 4000
+
+
+class Source(NamedTuple):
+    """The text of a module, and what a caller must know of its function `kernel`.
+
+    That takes the addresses of the inputs and then the outputs, scratch space, the
+    first member to run, the number of members, and the address of a flag. It returns
+    whether it gave up because that flag was set.
+    """
+
+    text: str
+    members: int
+    """How many members one call runs."""
+    scratch_bytes: int
+
+
+def translate(
+    jaxpr: Jaxpr, batched: Sequence[bool], count: int, vector_bits: int
+) -> Source:
+    """Write the module for `count` members, of which `batched` inputs have one each.
+
+    Raises:
+        Unsupported: The jaxpr holds something that the compiler does not know.
+    """
+    block = to_block(jaxpr)
+    operations = list(block.walk())
+    double = any(x.dtype == FLOAT64 for op in operations for x in op.outputs)
+    bits = 64 if double else 32
+    lanes = vector_bits // bits
+    if len(operations) <= _MOST_OPERATIONS_FOR_TWO_VECTORS and not 1 < count <= lanes:
+        lanes *= 2
+    for variable, own in zip(block.inputs, batched):
+        variable.varies = own and count > 1
+    mark_varying(block)
+    arrays = Arrays(Code(lanes, bits), batched=count > 1)
+    _write(arrays, block, batched)
+    declarations = "\n".join(arrays.code.declarations.values())
+    text = f"""{declarations}
+define i1 @kernel(ptr %buffers, ptr %scratch, i64 %first, i64 %count, ptr %stop) #0 {{
+{arrays.text()}
+{arrays.code.text()}
+ret i1 false
+interrupted:
+ret i1 true
+}}
+attributes #0 = {{ nounwind "prefer-vector-width"="{vector_bits}" }}
+"""
+    return Source(text, lanes if arrays.batched else 1, arrays.scratch_bytes)
+
+
+def _write(arrays: Arrays, block: Block, batched: Sequence[bool]) -> None:
+    code = arrays.code
+    member: Index = 0
+    if arrays.batched:
+        # Spare lanes repeat the last member, and write the same results over its own.
+        members = code.counting(code.named("%first", INT64))
+        member = minimum(members, code.named("%count", INT64) - 1)
+
+    def buffer(k: int, variable: Variable, constant: bool) -> Buffer:
+        slot = code.here(f"getelementptr ptr, ptr %buffers, i64 {k}", POINTER, 1)
+        pointer = code.here(f"load ptr, {slot}", POINTER, 1)
+        return Buffer(pointer, variable.dtype, 1, constant)
+
+    def offset(x: Variable, position: Position) -> Index:
+        return member * math.prod(x.shape) + flat_index(position, x.shape)
+
+    def operand(k: int, x: Variable) -> Tensor:
+        given = buffer(k, x, constant=True)
+        if x.varies:
+            return arrays.computed(x, lambda position: given.load(offset(x, position)))
+        return arrays.loaded(Tensor.stored(x.shape, given, varies=False))
+
+    inputs: list[Tensor] = []
+    with arrays.holding(inputs):
+        for k, variable in enumerate(block.inputs):
+            inputs.append(operand(k, variable))
+    results = Interpreter(arrays).run(block, inputs)
+    with arrays.holding(results):
+        arrays.store([x for x in results if x.pending])
+    for k, (variable, x) in enumerate(zip(block.outputs, results), start=len(inputs)):
+        target = buffer(k, variable, constant=False)
+
+        def visit(
+            position: Position, x: Tensor = x, variable=variable, target=target
+        ) -> None:
+            value: Value = x.at(position)
+            target.store(offset(variable, position), value)
+
+        arrays.each(x.shape, visit)

@@ -1,0 +1,245 @@
+"""Writing the code of a block, with its loops and branches.
+
+Lanes that disagree on a condition all run the code that any of them needs, and each
+keeps only its own results.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+
+from . import indexing, movement, reductions
+from .arithmetic import ELEMENTWISE, maximum
+from .arrays import Arrays
+from .blocks import Block, Operation, Unsupported, Variable
+from .code import BOOL, INT32, Value
+from .divergence import ACROSS_LANES
+from .memory import Index
+from .tensors import Tensor, is_small
+
+_RULES = movement.RULES | indexing.RULES | reductions.RULES
+_SEVERAL = movement.RULES_OF_SEVERAL_RESULTS
+_ALL = ELEMENTWISE | _RULES | _SEVERAL
+_OWN = ("cond", "scan", "while", *ACROSS_LANES)
+
+
+@functools.cache
+def _parameters(name: str) -> frozenset[str]:
+    parameters = inspect.signature(_ALL[name]).parameters.values()
+    return frozenset(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
+
+
+def _require_known(operation: Operation) -> None:
+    name, params = operation.name, operation.params
+    if name not in _ALL:
+        raise Unsupported(f"it does not know the primitive `{name}`")
+    if params and (unknown := params.keys() - _parameters(name)):
+        raise Unsupported(f"it does not know `{name}` with `{min(unknown)}`")
+    if name == "bitcast_convert_type":
+        (x,), (y,) = operation.inputs, operation.outputs
+        if x.shape != y.shape:
+            raise Unsupported("it does not know a bitcast to another size")
+
+
+class _Carried:
+    """Results of a loop or branch: small ones pass in registers, others in memory."""
+
+    def __init__(
+        self, arrays: Arrays, variables: Sequence[Variable], homes: Sequence[Tensor]
+    ) -> None:
+        self._arrays, self._variables = arrays, variables
+        self._homes = dict(zip(_large(variables), homes, strict=True))
+
+    def registers(self, tensors: Sequence[Tensor]) -> list[Value]:
+        """The entries of the small arrays."""
+        arrays = self._arrays
+        return [
+            arrays.code.spread(value, arrays.lanes(variable))
+            for variable, x in zip(self._variables, tensors)
+            if variable not in self._homes
+            for value in x.values()
+        ]
+
+    def put(self, tensors: Sequence[Tensor]) -> list[Value]:
+        """Store the large arrays, and give the entries of the small ones."""
+        pairs = zip(self._variables, tensors)
+        self._arrays.write([(self._homes[v], x) for v, x in pairs if v in self._homes])
+        return self.registers(tensors)
+
+    def get(self, values: Sequence[Value]) -> list[Tensor]:
+        """Undo `put`."""
+        rest = iter(values)
+
+        def tensor(variable: Variable) -> Tensor:
+            if (home := self._homes.get(variable)) and home.buffer:
+                return Tensor.stored(home.shape, home.buffer, variable.varies)
+            own = [next(rest) for _ in range(math.prod(variable.shape))]
+            return self._arrays.in_registers(variable, own)
+
+        return list(map(tensor, self._variables))
+
+
+def _large(variables: Sequence[Variable]) -> list[Variable]:
+    return [x for x in variables if not is_small(x.shape)]
+
+
+class Interpreter:
+    """Writes code for blocks, in a function that has `%stop` and `interrupted:`."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays, self._code = arrays, arrays.code
+        self._active: Value | None = None
+        """The lanes whose results count here, if that may not be all."""
+
+    def run(self, block: Block, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The results of a block. It may overwrite an input that nothing else holds."""
+        arrays, frame = self._arrays, dict(zip(block.inputs, inputs, strict=True))
+
+        def read(x: Variable) -> Tensor:
+            return frame[x] if x.constant is None else arrays.constant(x, x.constant)
+
+        arrays.frames.append(frame)
+        for operation in block.operations:
+            operands = list(map(read, operation.inputs))
+            for x in operation.last_uses:
+                frame.pop(x, None)
+            with arrays.holding(operands):
+                results = zip(operation.outputs, self._apply(operation, operands))
+            frame.update(pair for pair in results if pair[0] not in operation.last_uses)
+        arrays.frames.pop()
+        return list(map(read, block.outputs))
+
+    def _apply(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        name, params, outs = operation.name, operation.params, operation.outputs
+        if name in _OWN:
+            self._arrays.settle(operands)
+            return getattr(self, f"_{name}")(operation, operands)
+        _require_known(operation)
+        if name in ELEMENTWISE:
+            combine = functools.partial(ELEMENTWISE[name], **params)
+            return [self._arrays.elementwise(outs[0], combine, *operands)]
+        if name in _SEVERAL:
+            return _SEVERAL[name](self._arrays, outs, *operands, **params)
+        return [_RULES[name](self._arrays, outs[0], *operands, **params)]
+
+    def _among_active(self, flag: Value) -> Value:
+        return flag if self._active is None or flag.lanes == 1 else flag & self._active
+
+    def _only_where(
+        self, flag: Value, run: Callable[[], list[Tensor]], others: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """The results of `run` in the lanes where `flag` holds, and else `others`."""
+        if flag.lanes == 1:
+            return run()
+        outer, self._active = self._active, flag
+        with self._arrays.holding(others):
+            results = run()
+        self._active = outer
+        choose = functools.partial(self._code.select, flag)
+        return [
+            self._arrays.elementwise(old, choose, new, old)
+            for new, old in zip(results, others)
+        ]
+
+    def _enter_loop(
+        self, variables: Sequence[Variable], operands: list[Tensor], first: int
+    ) -> tuple[_Carried, list[Value]]:
+        """Take the state of a loop out of its operands, so that it may be changed."""
+        start = operands[first : first + len(variables)]
+        pairs = [(x, v) for x, v in zip(start, variables) if not is_small(v.shape)]
+        homes = [self._arrays.writable(*pair) for pair in pairs]
+        del operands[first : first + len(variables)]
+        carried = _Carried(self._arrays, variables, homes)
+        return carried, carried.registers(start)
+
+    def _leave_if_interrupted(self) -> None:
+        flag = self._code.here(
+            "load atomic i32, ptr %stop monotonic, align 4", INT32, 1
+        )
+        self._code.leave_if(flag.differs(0), "interrupted")
+
+    def _while(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        test, body = operation.blocks
+        own, outs = operation.params["test_constants"], operation.outputs
+        carried, start = self._enter_loop(outs, operands, len(operands) - len(outs))
+        flags: list[Value] = []
+
+        def goes_on(values: list[Value]) -> Value:
+            with self._arrays.holding(state := carried.get(values)):
+                (flag,) = self.run(test, [*operands[:own], *state])
+            flags.append(self._among_active(flag.at(())))
+            return self._code.any_lane(flags[0])
+
+        def round_(values: list[Value]) -> list[Value]:
+            self._leave_if_interrupted()
+            state = carried.get(values)
+            run = functools.partial(self.run, body, [*operands[own:], *state])
+            return carried.put(self._only_where(flags[0], run, state))
+
+        return carried.get(self._code.loop(start, goes_on, round_))
+
+    def _scan(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        arrays, params, (body,) = self._arrays, operation.params, operation.blocks
+        first, count, length = params["constants"], params["carried"], params["length"]
+        carried, start = self._enter_loop(operation.outputs[:count], operands, first)
+        tables = arrays.allocate(operation.outputs[count:])
+
+        def row(variable: Variable, x: Tensor, k: Index) -> Tensor:
+            return arrays.view(variable, lambda position: x.at([k, *position]), x)
+
+        def round_(k: Value, values: list[Value]) -> list[Value]:
+            self._leave_if_interrupted()
+            k = length - 1 - k if params["reverse"] else k
+            pairs = zip(body.inputs[first + count :], operands[first:])
+            rows = [row(variable, x, k) for variable, x in pairs]
+            results = self.run(body, [*operands[:first], *carried.get(values), *rows])
+            with arrays.holding(results):
+                if any(x.pending for x in results[count:]):
+                    arrays.store([x for x in results if x.pending])
+                for table, x in zip(tables, results[count:]):
+                    arrays.each(
+                        x.shape, lambda p, t=table, x=x: t.set([k, *p], x.at(p))
+                    )
+                return carried.put(results[:count])
+
+        end = self._code.repeat(length, round_, start) if length else start
+        return [*carried.get(end), *map(arrays.loaded, tables)]
+
+    def _cond(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        code, outs, index = self._code, operation.outputs, operands[0].at(())
+        carried = _Carried(self._arrays, outs, self._arrays.allocate(_large(outs)))
+        values = [
+            code.spread(code.constant(0, x.dtype), self._arrays.lanes(x))
+            for x in outs
+            if is_small(x.shape)
+            for _ in range(math.prod(x.shape))
+        ]
+        for k, branch in enumerate(operation.blocks):
+            # An index out of range takes the last branch.
+            last = k == len(operation.blocks) - 1
+            flag = self._among_active(
+                (index >= k) | (index < 0) if last else index.equals(k)
+            )
+            run = functools.partial(self.run, branch, operands[1:])
+
+            def then(flag: Value = flag, run=run, values=values) -> list[Value]:
+                others = carried.get(values)
+                return carried.put(self._only_where(flag, run, others))
+
+            values = code.branch(code.any_lane(flag), then, values)
+        return carried.get(values)
+
+    def _unvmap_any(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        flags = (
+            self._code.any_lane(self._among_active(x)) for x in operands[0].values()
+        )
+        found = functools.reduce(Value.__or__, flags, self._code.constant(False, BOOL))
+        return [self._arrays.in_registers(operation.outputs[0], [found])]
+
+    def _unvmap_max(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        numbers = (
+            self._code.lane(x, k) for x in operands[0].values() for k in range(x.lanes)
+        )
+        most = functools.reduce(maximum, numbers)
+        return [self._arrays.in_registers(operation.outputs[0], [most])]

@@ -1,0 +1,73 @@
+"""Letting Ctrl-C stop machine code, during which Python handles no signal."""
+
+import contextlib
+import ctypes
+import functools
+import signal
+import threading
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+
+from .blocks import Unsupported
+from .ffi import runtime
+
+T = TypeVar("T")
+
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+_get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(
+    ("PyOS_getsig", ctypes.pythonapi)
+)
+_SIGINT = int(signal.SIGINT)
+
+
+class _Switch(NamedTuple):
+    handler: int
+    """Sets `stop`, which every loop watches, and then calls Python's handler."""
+    python_handler: ctypes.c_void_p
+    stop: ctypes.c_int32
+
+
+@functools.cache
+def _switch() -> _Switch | None:
+    try:
+        address = runtime().library.address
+    except Unsupported:
+        return None
+    return _Switch(
+        address("on_interrupt"),
+        ctypes.c_void_p.from_address(address("python_handler")),
+        ctypes.c_int32.from_address(address("stop")),
+    )
+
+
+def interruptibly(call: Callable[[], T]) -> T:
+    """Make a call and wait for its result. Ctrl-C meanwhile stops every kernel.
+
+    A program that handles the signal itself, or has it ignored, is left to do so.
+    """
+    switch = _switch()
+    previous = _get_handler(_SIGINT)
+    if (
+        switch is None
+        or previous == switch.handler
+        or threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(_SIGINT) is not signal.default_int_handler
+    ):
+        return call()
+    switch.python_handler.value, result = previous, None
+    try:
+        _set_handler(_SIGINT, switch.handler)
+        result = call()
+        return jax.block_until_ready(result)
+    finally:
+        try:
+            _set_handler(_SIGINT, previous)
+            if switch.stop.value:
+                with contextlib.suppress(RuntimeError):
+                    jax.block_until_ready(result)
+        finally:
+            switch.stop.value = 0

@@ -1,0 +1,148 @@
+"""A JAX primitive that holds the jaxpr of one member, and becomes machine code.
+
+`vmap` only marks which operands have members. How to run them is decided when the back
+end is known: through the compiler on the CPU, and as plain JAX wherever that cannot be.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import jax
+import jax.core
+from jax import Array
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.interpreters import mlir
+
+from .. import _backend
+from .._pytrees import split
+from .blocks import Unsupported
+from .compiler import Source, translate
+from .ffi import runtime
+from .machine import host
+
+T = TypeVar("T")
+Flags = tuple[bool, ...]
+
+kernel_p = Primitive("jaxpatankar_kernel")
+kernel_p.multiple_results = True
+
+
+def in_kernel(fn: Callable[..., T], *operands: object, refusal: str | None = None) -> T:
+    """Call `fn`, under any transformation but reverse mode through a while loop.
+
+    Args:
+        fn: A function of one member.
+        operands: Its arguments, which may be any pytrees.
+        refusal: A reason to use plain JAX.
+    """
+    arrays, skeleton = split(operands)
+    flags = (False,) * len(arrays)
+    return bind(lambda *arrays: fn(*skeleton.fill(arrays)), arrays, flags, refusal)
+
+
+def bind(
+    fn: Callable[..., T], operands: Sequence[Array], batched: Flags, refusal: str | None
+) -> T:
+    """Trace `fn` for one member, and call it on all of them."""
+    member = [
+        jax.ShapeDtypeStruct(x.shape[own:], x.dtype, weak_type=x.weak_type)
+        for x, own in zip(map(jax.typeof, operands), batched)
+    ]
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*member)
+    jaxpr, consts = _backend.opened(closed)
+    operands, batched = [*consts, *operands], (False,) * len(consts) + batched
+    if jaxpr.effects:
+        results = plain(*operands, jaxpr=jaxpr, batched=batched)
+    else:
+        results = kernel_p.bind(
+            *operands, jaxpr=jaxpr, batched=batched, refusal=refusal
+        )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def plain(
+    *operands: Array, jaxpr: Jaxpr, batched: Flags, refusal: str | None = None
+) -> list[Array]:
+    """What a kernel means."""
+
+    def member(*operands: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, [], *operands)
+
+    if not any(batched):
+        return member(*operands)
+    return jax.vmap(member, [0 if own else None for own in batched])(*operands)
+
+
+def _leading(avals: Sequence[jax.core.ShapedArray], batched: Flags) -> tuple[int, ...]:
+    return next((x.shape[:1] for x, own in zip(avals, batched) if own), ())
+
+
+def _shapes(
+    *avals: jax.core.ShapedArray, jaxpr: Jaxpr, batched: Flags, refusal: str | None
+) -> list[jax.core.ShapedArray]:
+    lead = _leading(avals, batched)
+    results = [_backend.shaped(x) for x in jaxpr.outvars]
+    return [jax.core.ShapedArray((*lead, *x.shape), x.dtype) for x in results]
+
+
+def source(
+    avals: Sequence[jax.core.ShapedArray],
+    jaxpr: Jaxpr,
+    batched: Flags,
+    refusal: str | None,
+) -> Source:
+    """The module for a call on the CPU.
+
+    Raises:
+        Unsupported: The call needs plain JAX.
+    """
+    (count,) = _leading(avals, batched) or (1,)
+    if refusal or not count:
+        raise Unsupported(refusal or "there are no members")
+    try:
+        runtime()
+        return translate(jaxpr, batched, count, host().vector_bits)
+    except Unsupported as error:
+        raise Unsupported(f"the compiler cannot be used: {error}") from None
+
+
+def why_not_native(jaxpr: Jaxpr) -> str | None:
+    """Why some kernel in a jaxpr would run as plain JAX on the CPU, if one would."""
+    if jaxpr.effects:
+        return "the model has side effects, such as `jax.debug.print`"
+    for eqn in jaxpr.eqns:
+        if eqn.primitive is kernel_p:
+            try:
+                source(list(map(_backend.shaped, eqn.invars)), **eqn.params)
+            except Unsupported as error:
+                return str(error)
+        for inner in jaxprs_in_params(eqn.params):
+            if reason := why_not_native(inner):
+                return reason
+    return None
+
+
+def _lower_for_cpu(ctx: mlir.LoweringRuleContext, *operands, **params):
+    fn = functools.partial(plain, **params)
+    avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
+    if not _backend.is_for_export(ctx):
+        try:
+            kernel = runtime().load(source(avals, **params))
+        except Unsupported:
+            pass
+        else:
+            _backend.keep_until_compiled(ctx, kernel)
+            (count,) = _leading(avals, params["batched"]) or (1,)
+            results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in ctx.avals_out]
+
+            def fn(*operands: Array) -> list[Array]:
+                return kernel(operands, results, count)
+
+    return mlir.lower_fun(fn)(ctx, *operands)
+
+
+kernel_p.def_impl(plain)
+kernel_p.def_abstract_eval(_shapes)
+mlir.register_lowering(kernel_p, mlir.lower_fun(plain))
+mlir.register_lowering(kernel_p, _lower_for_cpu, platform="cpu")

@@ -1,0 +1,131 @@
+"""How `vmap` and derivatives pass through a kernel: each gives another kernel."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.interpreters import ad, batching
+
+from .. import _backend
+from .primitive import Flags, bind, kernel_p
+
+Tangent = Array | ad.Zero
+
+
+def _batch(
+    axis: _backend.Axis,
+    operands: Sequence[Array],
+    dims: Sequence[int | None],
+    *,
+    jaxpr: Jaxpr,
+    batched: Flags,
+    refusal: str | None,
+) -> tuple[Sequence[Array], Sequence[int | None]]:
+    """Put the new axis first, merged with the members that there already are."""
+    if all(dim is None for dim in dims):
+        results = kernel_p.bind(
+            *operands, jaxpr=jaxpr, batched=batched, refusal=refusal
+        )
+        return results, [None] * len(results)
+    moved = [
+        x[None] if dim is None else jnp.moveaxis(x, dim, 0)
+        for x, dim in zip(operands, dims)
+    ]
+    inner = next((x.shape[1:2] for x, own in zip(moved, batched) if own), ())
+    lead = (axis.size, *inner)
+
+    def merged(x: Array, own: bool) -> Array:
+        shape = x.shape[1 + own :]
+        x = x if own or not inner else x[:, None]
+        return jnp.broadcast_to(x, (*lead, *shape)).reshape(math.prod(lead), *shape)
+
+    flags = tuple(own or dim is not None for own, dim in zip(batched, dims))
+    inputs = [
+        merged(x, own) if flag else original
+        for original, x, own, flag in zip(operands, moved, batched, flags)
+    ]
+    results = kernel_p.bind(*inputs, jaxpr=jaxpr, batched=flags, refusal=refusal)
+    return [x.reshape(*lead, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _jvp(
+    operands: Sequence[Array],
+    tangents: Sequence[Tangent],
+    *,
+    jaxpr: Jaxpr,
+    batched: Flags,
+    refusal: str | None,
+) -> tuple[Sequence[Array], list[Tangent]]:
+    """Find the tangents by a second call, so that `jax.linearize` can separate them."""
+    results = kernel_p.bind(*operands, jaxpr=jaxpr, batched=batched, refusal=refusal)
+    moving = [k for k, x in enumerate(tangents) if type(x) is not ad.Zero]
+
+    def tangent(*inputs: Array) -> list[Array | None]:
+        point, directions = list(inputs[: len(operands)]), inputs[len(operands) :]
+
+        def member(*varied: Array) -> list[Array]:
+            changes = dict(zip(moving, varied))
+            given = (changes.get(k, x) for k, x in enumerate(point))
+            return jax.core.eval_jaxpr(jaxpr, [], *given)
+
+        slopes = jax.jvp(member, tuple(point[k] for k in moving), directions)[1]
+        return [x if x.dtype != jax.dtypes.float0 else None for x in slopes]
+
+    inputs = [*operands, *(tangents[k] for k in moving)]
+    slopes = bind(tangent, inputs, (*batched, *(batched[k] for k in moving)), refusal)
+    return results, [
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if slope is None else slope
+        for x, slope in zip(results, slopes)
+    ]
+
+
+def _transpose(
+    cotangents: Sequence[Tangent],
+    *operands: Array,
+    jaxpr: Jaxpr,
+    batched: Flags,
+    refusal: str | None,
+) -> list[Array | None]:
+    if _holds_a_while_loop(jaxpr):
+        raise ValueError(
+            "This solve cannot be differentiated in reverse mode: it has "
+            "`autodiff='forward'`, or is already under one reverse-mode derivative. "
+            "Leave `autodiff` out, and take second derivatives with `jax.hessian`."
+        )
+    known = [k for k, x in enumerate(operands) if not ad.is_undefined_primal(x)]
+    linear = [k for k in range(len(operands)) if k not in known]
+    seeded = [k for k, x in enumerate(cotangents) if type(x) is not ad.Zero]
+
+    def pull_back(*inputs: Array) -> tuple[Array, ...]:
+        def member(*varied: Array) -> list[Array]:
+            given = dict(zip(known, inputs)) | dict(zip(linear, varied))
+            results = jax.core.eval_jaxpr(jaxpr, [], *map(given.get, sorted(given)))
+            return [results[k] for k in seeded]
+
+        zeros = (jnp.zeros_like(_backend.shaped(jaxpr.invars[k])) for k in linear)
+        return jax.vjp(member, *zeros)[1](list(inputs[len(known) :]))
+
+    inputs = [*(operands[k] for k in known), *(cotangents[k] for k in seeded)]
+    flags = (*(batched[k] for k in known), *[any(batched)] * len(seeded))
+    found = dict(zip(linear, bind(pull_back, inputs, flags, refusal))) if seeded else {}
+    return [
+        found[k].sum(0) if k in found and any(batched) and not own else found.get(k)
+        for k, own in enumerate(batched)
+    ]
+
+
+def _holds_a_while_loop(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name == "while"
+        or any(map(_holds_a_while_loop, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+batching.fancy_primitive_batchers[kernel_p] = _batch
+ad.primitive_jvps[kernel_p] = _jvp
+ad.primitive_transposes[kernel_p] = _transpose

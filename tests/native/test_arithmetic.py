@@ -1,0 +1,125 @@
+import itertools
+
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+
+from .running import assert_same, natively, plainly
+
+FLOATS = [
+    0.0,
+    -0.0,
+    1,
+    -1,
+    0.5,
+    -2.5,
+    3.5,
+    0.1,
+    1e-20,
+    3e9,
+    -1e30,
+    np.inf,
+    -np.inf,
+    np.nan,
+]
+INTEGERS = ["int8", "int32", "int64", "uint8", "uint32", "uint64"]
+COMPARISONS = [lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.max, lax.min]
+
+
+def conversions(x):
+    return [x.astype(dtype) for dtype in [*INTEGERS, "bool", "float32", "float64"]]
+
+
+def compare_on_all_pairs(fn, values, rtol=0.0):
+    """In the lanes of a batch, along an array, and one number at a time."""
+    x, y = (np.array(side) for side in zip(*itertools.product(values, repeat=2)))
+    expected = plainly(fn, x, y)
+    assert_same(natively(fn, x, y, in_axes=0), expected, rtol)
+    assert_same(natively(fn, x, y), expected, rtol)
+    one_by_one = natively(lambda *xs: lax.map(lambda pair: fn(*pair), xs), x, y)
+    assert_same(one_by_one, expected, rtol)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_exact_operations_on_floats(dtype):
+    binary = [*COMPARISONS, lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.nextafter]
+    unary = [lax.abs, lax.neg, lax.sign, lax.floor, lax.ceil, lax.round, jnp.round]
+    unary += [lax.is_finite, lax.sqrt, lax.square, jnp.signbit, conversions]
+
+    def fn(x, y):
+        return (
+            [f(x, y) for f in binary],
+            [f(x) for f in unary],
+            [lax.clamp(y, x, y + 2), jnp.maximum(x, 0.25), jnp.minimum(np.nan, x)],
+            [x**0, x**3, x**-2],
+        )
+
+    compare_on_all_pairs(fn, np.array(FLOATS, dtype))
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 2e-6), ("float64", 4e-15)])
+def test_functions_of_floats(dtype, rtol):
+    names = """exp expm1 log log1p tanh logistic rsqrt cbrt sin cos tan asin acos atan
+        sinh cosh asinh acosh atanh erf erfc exp2"""
+
+    def fn(x, y):
+        return (
+            [getattr(lax, f)(x) for f in names.split()],
+            lax.pow(x, y),
+            lax.atan2(x, y),
+        )
+
+    compare_on_all_pairs(fn, np.array(FLOATS, dtype), rtol)
+
+
+@pytest.mark.parametrize("dtype", INTEGERS)
+def test_operations_on_integers(dtype):
+    info = np.iinfo(dtype)
+    values = [0, 1, 2, 7, info.bits - 1, info.bits, info.max, info.min]
+    values += [-1, -7] if info.min else []
+    binary = [*COMPARISONS, lax.add, lax.sub, lax.mul, lax.div, lax.rem]
+    binary += [lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor, lax.shift_left]
+    binary += [lax.shift_right_logical, lax.shift_right_arithmetic]
+    unary = [lax.neg, lax.sign, lax.bitwise_not, jnp.abs, conversions]
+
+    def fn(x, y):
+        return [f(x, y) for f in binary], [f(x) for f in unary], x**3
+
+    compare_on_all_pairs(fn, np.array(values, dtype))
+
+
+def test_operations_on_flags():
+    def fn(x, y):
+        logic = [x & y, x | y, x ^ y, ~x, jnp.where(x, y, ~y)]
+        return [f(x, y) for f in COMPARISONS], logic, conversions(x)
+
+    compare_on_all_pairs(fn, [True, False, True, False, False])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p", "tanh", "logistic"])
+def test_our_own_functions_are_right_to_three_units(name, dtype):
+    info, random = np.finfo(dtype), np.random.default_rng(0)
+    low, high = np.log([info.tiny, info.max]) * 0.9999
+    near = random.choice([-1, 1], 600) * 10 ** random.uniform(-20, 1.5, 600)
+    wide = np.r_[random.uniform(low, high, 600), low, high]
+    points = {
+        "log": np.r_[np.exp(wide), 1 + near[near > -1]],
+        "log1p": np.r_[np.exp(wide), near[near > -1]],
+    }.get(name, np.r_[wide, near]).astype(dtype)
+    exact = mpmath.sigmoid if name == "logistic" else getattr(mpmath, name)
+    found = np.asarray(natively(getattr(lax, name), points))
+    with mpmath.workdps(40):
+        for x, y in zip(points.tolist(), found.tolist()):
+            assert abs(y - exact(x)) <= 3 * float(info.eps) * abs(exact(x)), x
+
+
+def test_products_keep_their_order():
+    def fn(tiny, huge, third):
+        return (tiny / (2 * tiny)) * tiny, (huge * tiny) * tiny, (third - 1 / 3) * 0.1
+
+    inputs = [np.full(64, x, np.float32) for x in (1e-30, 1e30, 1 / 3)]
+    found = np.array(natively(fn, *inputs, in_axes=0))[:, 0]
+    np.testing.assert_allclose(found, [5e-31, 1e-30, 0], rtol=1e-6)
