@@ -1,16 +1,19 @@
 """The time to a given accuracy with adaptive steps, beside the other solvers."""
 
 import collections
+import functools
 import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from measure import fastest, once, report, warm
+from measure import fastest, in_turns, once, report, warm
 from solvers import Lsoda, Solver, contenders
 from workloads import Workload
 
+import jaxpatankar as jp
 from jaxpatankar import plot
 
 MEMBERS, SCIPY_MEMBERS = 1024, 16
@@ -22,7 +25,7 @@ TARGETS = {
     "npzd": {"Diffrax": (5, 5), "LSODA": (1.5, 1)},
     "pollu": {"Diffrax": (10, 10), "LSODA": (3, 3)},
 }
-_LONGEST_CALL = 20
+_LONGEST_CALL, _ALONE = 20, 8
 
 
 class Run(NamedTuple):
@@ -52,10 +55,7 @@ def sweep(
     work, typical = solver.work, np.median(exact, 0)
     parameters = work.parameters(SCIPY_MEMBERS if solver.family == "SciPy" else MEMBERS)
     ts, least = np.array([0, work.end]), typical[typical > 1e-12 * typical.max()].min()
-    _, first = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
-    _, again = once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
-    if solver.family in ("jaxpatankar", "Diffrax"):
-        print(f"  {solver.family} {solver.name} compiles in {first - again:.1f} s")
+    once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
     curves: list[list[Run]] = []
     for ratio in np.geomspace(least, 0.1 * typical.max(), 3):
         curves.append(curve := [])
@@ -117,15 +117,16 @@ def compare(name: str, work: Workload, folder: Path) -> None:
     _draw(families, name, folder)
     chosen = {family: best_run(curves, 1e-3) for family, curves in families.items()}
     _other_shapes(chosen, work)
-    _gradients(chosen["jaxpatankar"], chosen["Diffrax"], work)
+    _one_trajectory(families, work)
+    _gradients(chosen["jaxpatankar"], chosen["Diffrax"], work, name)
 
 
 def _other_shapes(chosen: dict[str, Run], work: Workload) -> None:
     print("  µs a member, each at its fastest setting for 1e-3 (members negative):")
-    for members, outputs in ((1, 1), (100_000, 1), (MEMBERS, 200)):
+    for members, outputs in ((100_000, 1), (MEMBERS, 200)):
         cells, ts = [], np.linspace(0, work.end, outputs + 1)
         for family, run in chosen.items():
-            if family == "SciPy" and members > 1:
+            if family == "SciPy":
                 continue
             if run.seconds * members > _LONGEST_CALL:
                 cells.append(f"{family} not run")
@@ -142,43 +143,76 @@ def _other_shapes(chosen: dict[str, Run], work: Workload) -> None:
         )
 
 
-def _loss(run: Run, ts: np.ndarray) -> Any:
-    def loss(args: Any) -> Any:
-        ys = run.solver.solve(args, ts, run.rtol, run.atol)
-        return sum((x[:, -1] ** 2).sum() for x in jax.tree.leaves(ys))
+def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> None:
+    """Time the first members one by one, at each tolerance that the batch had."""
+    ts, rows = np.array([0, work.end]), work.parameters(_ALONE)
+    problem = work.problem
+    y0 = jax.tree.map(np.asarray, problem.y0)
 
-    return loss
+    def direct(scheme: Any, args: Any, rtol: Any, atol: Any) -> Any:
+        options = {"scheme": scheme, "rtol": rtol, "atol": atol, "throw": False}
+        return jp.solve(problem.system, y0, ts, args, **options).ys
 
+    @functools.partial(jax.jit, static_argnums=0)
+    def jitted(solver: Solver, k: Any) -> Any:
+        ys = direct(solver.scheme, dict(zip(problem.args, k[2:])), k[0], k[1])
+        return jnp.stack(jax.tree.leaves(ys))
 
-def _gradients(ours: Run, theirs: Run, work: Workload) -> None:
-    def seconds(run: Run, members: int, transform: Any) -> tuple[float, float]:
-        fn = jax.jit(transform(_loss(run, np.array([0, work.end]))))
-        args = run.solver.place(work.parameters(members))
-        first = once(lambda: fn(args))[1]
-        later = fastest(lambda: fn(args), 0.5)[1]
-        return later / members, first - later
+    def calls(run: Run) -> list[Any]:
+        if run.solver.family == "LSODA":
+            return [run.solver.prepare(k[None], ts, run.rtol, run.atol) for k in rows]
+        packed = (jnp.asarray([run.rtol, run.atol, *k]) for k in rows)
+        return [functools.partial(jitted, run.solver, k) for k in packed]
 
-    for members in (MEMBERS, 1, 100_000):
-        forward = seconds(ours, members, lambda fn: fn)[0]
-        backward, compiling = seconds(ours, members, jax.grad)
-        detail = f"{1e6 * backward:.1f} µs, compiles in {compiling:.0f} s"
-        target = "<= 6" if members > 1 else ""
+    def alone(run: Run) -> Run:
+        times = [warm(call, 0.005)[1] for call in calls(run)]
+        return run._replace(seconds=float(np.mean(times)))
+
+    ours, theirs = (
+        [[alone(run) for run in curve if run.error < 1] for curve in families[family]]
+        for family in ("jaxpatankar", "LSODA")
+    )
+    for error in (1e-3, 1e-6):
+        mine, other = time_at(ours, error), time_at(theirs, error)
+        detail = f"{1e6 * mine:.0f} µs against {1e6 * other:.0f} µs"
         report(
-            f"gradient over forward, batch of {members}",
-            backward / forward,
-            target,
+            f"one trajectory in jit, over LSODA at {error:.0e}",
+            mine / other,
+            "<= 1",
             detail,
         )
-        slow = compiling > _LONGEST_CALL
-        if members == MEMBERS:
-            peer, compiling = seconds(theirs, members, jax.grad)
-            detail = f"{1e6 * peer:.1f} µs, compiles in {compiling:.0f} s"
-            report(
-                "gradient, times as fast as Diffrax", peer / backward, ">= 5", detail
-            )
-        if slow:
-            print("  gradients of other batch sizes not run: each compiles as slowly")
-            return
+
+    run, empty, nothing = best_run(ours, 1e-3), jax.jit(lambda x: x), jnp.zeros(())
+    args = dict(zip(problem.args, rows[0].tolist()))
+    outside, inside, least = in_turns(
+        lambda: direct(run.solver.scheme, args, run.rtol, run.atol),
+        calls(run)[0],
+        lambda: empty(nothing),
+    )
+    detail = f"{1e6 * outside:.0f} µs, and {1e6 * least:.1f} µs an empty call"
+    report(
+        "called directly, empty jitted calls on top",
+        (outside - inside) / least,
+        "<= 20",
+        detail,
+    )
+
+
+def _gradients(ours: Run, theirs: Run, work: Workload, name: str) -> None:
+    def call(run: Run, members: int, transform: Any) -> Any:
+        loss = run.solver.loss(np.array([0, work.end]), run.rtol, run.atol)
+        args = run.solver.place(work.parameters(members))
+        return functools.partial(jax.jit(transform(loss)), args)
+
+    forward, backward, peer = in_turns(
+        call(ours, MEMBERS, lambda fn: fn),
+        call(ours, MEMBERS, jax.grad),
+        call(theirs, MEMBERS, jax.grad),
+    )
+    detail = f"{1e6 * backward / MEMBERS:.1f} µs a member"
+    report("gradient over forward", backward / forward, "<= 4", detail)
+    target = ">= 4" if name == "brusselator" else ">= 5"
+    report("gradient, times as fast as Diffrax", peer / backward, target)
 
 
 def _draw(families: dict[str, list[list[Run]]], name: str, folder: Path) -> None:

@@ -1,18 +1,18 @@
 """Fixed steps against C, and how time and memory grow with cores, members and steps."""
 
 import ctypes
+import functools
 import logging.handlers
 import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import CORES, once, report, use_cores, warm
-from solvers import Diffrax, Ours
+from measure import CORES, in_turns, report, use_cores, warm
+from solvers import Ours
 from workloads import Workload
 
 import jaxpatankar as jp
@@ -62,14 +62,14 @@ def fixed_steps(work: Workload) -> None:
         name: str, members: int, steps: int, label: str, target: str
     ) -> float:
         y0, scale = _starts(work, members), 1e9 / (members * steps)
-        found, ours = warm(lambda: _fixed(work, y0, steps))
-        expected, theirs = warm(lambda: in_c(name, y0, steps))
-        np.testing.assert_allclose(found[:, -1], expected, rtol=1e-9)
+        calls = (lambda: _fixed(work, y0, steps), lambda: in_c(name, y0, steps))
+        np.testing.assert_allclose(calls[0]()[:, -1], calls[1](), rtol=1e-9)
+        ours, theirs = in_turns(*calls)
         detail = f"{ours * scale:.1f} against {theirs * scale:.1f}"
         report(label, ours / theirs, target, detail)
         return ours
 
-    ours = against_c("batch", 4096, 200, "4096 members, over vectorised C", "<= 4")
+    ours = against_c("batch", 4096, 200, "4096 members, over vectorised C", "<= 1.7")
     y0 = _starts(work, 4096)
     dense = warm(lambda: _fixed(work, y0, 200, linear_solver="dense"))[1]
     report(
@@ -87,41 +87,32 @@ def cores(work: Workload) -> None:
         print("  not run: this process has one core")
         return
     y0, ts = _starts(work, 4096), np.array([0, work.end])
-    adaptive = Ours(work, jp.RosenbrockPatankar()).prepare(
-        work.parameters(4096), ts, 1e-6, 1e-9
-    )
+    solver = Ours(work, jp.RosenbrockPatankar())
     jitted = jax.jit(lambda y0: _fixed(work, y0, 1000))
+    loss, args = solver.loss(ts, 1e-6, 1e-9), solver.place(work.parameters(4096))
+    inside, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
+
+    def on(count: int, call: Any) -> Any:
+        use_cores(count)
+        return call()
+
     for label, call in (
         ("fixed steps", lambda: _fixed(work, y0, 1000)),
-        ("adaptive steps", adaptive),
+        ("adaptive steps", lambda: solver.solve(args, ts, 1e-6, 1e-9)),
         ("fixed steps, inside the caller's jit", lambda: jitted(y0)),
+        ("adaptive steps, inside the caller's jit", lambda: inside(args)),
+        ("adaptive steps, under grad", lambda: gradient(args)),
     ):
-        one = warm(call)[1]
-        use_cores(2)
-        two = warm(call)[1]
-        use_cores(1)
+        two, one = in_turns(*(functools.partial(on, n, call) for n in (2, 1)))
         report(label, one / two, ">= 1.6")
 
 
 def compilation(work: Workload) -> None:
     print("\nCompilation, NPZD with the default scheme")
-    problem, ts = work.problem, np.array([0, work.end])
+    problem = work.problem
 
-    def solve(y0: Any, end: Any = work.end) -> Any:
+    def solve(y0: Any, end: Any) -> Any:
         return jp.solve(problem.system, y0, [0, end], problem.args).ys
-
-    peer = Diffrax(work, diffrax.Kvaerno3()).prepare(work.parameters(1), ts, 1e-5, 1e-9)
-    seconds = []
-    for call in (lambda: solve(work.y0), peer) * 2:
-        jax.clear_caches()
-        seconds.append(once(call)[1])
-    ours, theirs = min(seconds[::2]), min(seconds[1::2])
-    report(
-        "first call, over Diffrax with Kvaerno3",
-        ours / theirs,
-        "<= 1",
-        f"{ours:.1f} s against {theirs:.1f} s",
-    )
 
     calls = (solve, jax.jit(solve))
     for call in calls:

@@ -12,6 +12,7 @@ CORES = sorted(os.sched_getaffinity(0))
 
 def use_cores(count: int) -> None:
     """Keep every thread of this process on the first `count` cores."""
+    jax.devices()  # XLA sizes its pool of threads when it starts.
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), CORES[:count])
 
@@ -36,6 +37,14 @@ def warm(call: Callable[[], Any], budget: float = 0.6) -> tuple[Any, float]:
     """`fastest`, after one call that may compile."""
     once(call)
     return fastest(call, budget)
+
+
+def in_turns(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The least time of each call. They alternate, since the machine's speed drifts."""
+    for call in calls:
+        once(call)
+    times = [[fastest(call, 0.1)[1] for call in calls] for _ in range(rounds)]
+    return [min(own) for own in zip(*times)]
 
 
 def report(label: str, ratio: float, target: str = "", detail: str = "") -> None:

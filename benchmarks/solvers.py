@@ -29,6 +29,15 @@ class Solver:
     def states(self, result: Any) -> np.ndarray:
         return np.asarray(result)
 
+    def loss(self, ts: np.ndarray, rtol: float, atol: float) -> Any:
+        """A function of the parameters, for the solvers that JAX can differentiate."""
+
+        def loss(args: Any) -> Any:
+            ys = self.solve(args, ts, rtol, atol)
+            return sum((x[:, -1] ** 2).sum() for x in jax.tree.leaves(ys))
+
+        return loss
+
 
 class Ours(Solver):
     def __init__(self, work: Workload, scheme: Any) -> None:

@@ -10,6 +10,7 @@ import platform
 from pathlib import Path
 
 import adaptive
+import first_call
 import jax
 import limits
 from measure import use_cores
@@ -23,6 +24,7 @@ def main() -> None:
         "fixed": limits.fixed_steps,
         "cores": limits.cores,
         "compilation": limits.compilation,
+        "first": lambda _: first_call.compare(list(problems)),
         "growth": limits.growth,
     }
     parts = [*checks, *problems]

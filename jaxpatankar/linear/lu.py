@@ -4,11 +4,12 @@ Neither form exchanges rows. A species that is zero and that nothing feeds then
 stays exactly zero, where pivoting would mix rounding errors into it.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_solve
+from jax.scipy.linalg import solve_triangular
 
 from .ordering import least_fill
 from .vectors import Vector
@@ -70,14 +71,16 @@ def factor_dense(entries: Array) -> tuple[Callable[[Array], Array], Array]:
 
     _, (columns, upper) = lax.scan(eliminate, lax.stop_gradient(matrix), index)
     vanishes = jnp.diag(upper) == 0
-    factors = (columns.T + upper + jnp.diag(vanishes.astype(upper.dtype)), index)
+    factors = columns.T + upper + jnp.diag(vanishes.astype(upper.dtype))
+    forwards = functools.partial(solve_triangular, factors, lower=True, unit_diagonal=True)
+    backwards = functools.partial(solve_triangular, factors)
 
     def solve(rhs: Array) -> Array:
         return lax.custom_linear_solve(
             lambda x: (matrix * x[None, :]).sum(1),
             rhs,
-            solve=lambda _, b: lu_solve(factors, b),
-            transpose_solve=lambda _, b: lu_solve(factors, b, trans=1),
+            solve=lambda _, b: backwards(forwards(b)),
+            transpose_solve=lambda _, b: forwards(backwards(b, trans=1), trans=1),
         )
 
     return solve, vanishes.any()

@@ -1,0 +1,79 @@
+"""Time the same calls here and in another installation, in turns.
+
+    python benchmarks/versus.py other/bin/python             # another Python and JAX
+    python benchmarks/versus.py other/bin/python --code DIR  # another checkout
+
+Each side keeps its best time. The results must agree, so the errors are equal.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from cases import CASES
+from measure import fastest, report, use_cores
+
+ROUNDS = 5
+
+
+def serve(cores: int) -> None:
+    """For each case that is named on a line, answer with its time and a checksum."""
+    jax.config.update("jax_enable_x64", True)
+    use_cores(cores)
+    name = call = None
+    for line in map(str.strip, sys.stdin):
+        if line != name:
+            name, call = line, CASES[line]()
+            call()
+        result, seconds = fastest(call)
+        checksum = sum(
+            float((np.asarray(x) ** 2).sum()) for x in jax.tree.leaves(result)
+        )
+        print(seconds, checksum, flush=True)
+
+
+def start(python: str, code: Path, cores: int) -> subprocess.Popen[str]:
+    return subprocess.Popen(
+        [python, "-c", f"import versus; versus.serve({cores})"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=Path(__file__).parent,
+        env=os.environ | {"PYTHONPATH": str(code.absolute())},
+    )
+
+
+def ask(side: subprocess.Popen[str], name: str) -> list[float]:
+    print(name, file=side.stdin, flush=True)
+    return [float(word) for word in side.stdout.readline().split()]
+
+
+def main() -> None:
+    here = Path(__file__).parent.parent
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("python", type=os.path.abspath)
+    parser.add_argument("--code", type=Path, default=here)
+    parser.add_argument("--cores", type=int, default=1)
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of names")
+    options = parser.parse_args()
+    print("Times as fast as the other side")
+    with (
+        start(sys.executable, here, options.cores) as ours,
+        start(options.python, options.code, options.cores) as theirs,
+    ):
+        for name in (x for x in CASES if any(part in x for part in options.only)):
+            runs = [[ask(ours, name), ask(theirs, name)] for _ in range(ROUNDS)]
+            (mine, checksum), (other, expected) = np.min(runs, axis=0)
+            np.testing.assert_allclose(checksum, expected, rtol=1e-7, err_msg=name)
+            detail = f"{1e3 * mine:.3g} ms against {1e3 * other:.3g} ms"
+            report(name, other / mine, detail=detail)
+
+
+if __name__ == "__main__":
+    main()
