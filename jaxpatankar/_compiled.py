@@ -5,10 +5,12 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from ._backend import is_eager
@@ -20,14 +22,12 @@ T = TypeVar("T")
 # Compiled calls to keep. One whose model has been freed is dropped sooner.
 _MOST_KEPT = 64
 
-_Key = tuple[Callable[..., object], Skeleton, Skeleton]
-_kept = collections.OrderedDict[_Key, Callable[[list[Array]], PyTree]]()
-_lock = threading.Lock()
-
 
 class _Weak(weakref.ref):
-    """A leaf that equals only itself, such as a function. No call can have it once
-    the user has let go of it, so the cache must not keep it alive."""
+    """A leaf that equals only itself, such as a function.
+
+    No call can have it once the user has let go, so the cache must not keep it alive.
+    """
 
     __slots__ = ()
 
@@ -51,21 +51,43 @@ def _restored(skeleton: Skeleton) -> Skeleton:
     return Skeleton(skeleton.tree, tuple(leaves))
 
 
-def _is_dead(key: _Key) -> bool:
-    leaves = (*key[1].leaves, *key[2].leaves)
-    return any(isinstance(x, _Weak) and x() is None for x in leaves)
+class _Key(NamedTuple):
+    fn: Callable[..., object]
+    setup: Skeleton
+    values: Skeleton
+    floats: tuple[type | None, ...]
+    """For each datum, its type if it is a single float on the host."""
+
+    @property
+    def is_dead(self) -> bool:
+        leaves = (*self.setup.leaves, *self.values.leaves)
+        return any(isinstance(x, _Weak) and x() is None for x in leaves)
 
 
-def _jitted(key: _Key) -> Callable[[list[Array]], PyTree]:
-    fn, setup, values = key
+_Jitted = Callable[[list[Array], np.ndarray], PyTree]
+_kept = collections.OrderedDict[_Key, _Jitted]()
+_lock = threading.Lock()
 
-    def call(arrays: list[Array]) -> PyTree:
-        supply = iter(arrays)
-        return fn(*_restored(setup).fill(supply), _restored(values).fill(supply))
 
-    call.__name__ = fn.__name__
+def _jitted(key: _Key) -> _Jitted:
+    def call(arrays: list[Array], floats: Array) -> PyTree:
+        whole, single = iter(arrays), iter(jnp.unstack(floats))
+        # Converting to Python's type keeps a Python number weakly typed.
+        data = (
+            next(whole)
+            if kind is None
+            else lax.convert_element_type(
+                next(single), float if kind is float else floats.dtype
+            )
+            for kind in key.floats
+        )
+        return key.fn(
+            *_restored(key.setup).fill(data), _restored(key.values).fill(data)
+        )
+
+    call.__name__ = key.fn.__name__
     with _lock:
-        for old in list(filter(_is_dead, _kept)):
+        for old in [old for old in _kept if old.is_dead]:
             del _kept[old]
         if len(_kept) >= _MOST_KEPT:
             _kept.popitem(last=False)
@@ -78,8 +100,13 @@ def call_compiled(fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree)
     Python numbers are traced in `values`, and are compile-time constants in `setup`.
     Arrays are traced in both.
     """
-    (arrays, skeleton), (numbers, rest) = split(setup), split(values, numbers=True)
-    key = fn, _weakened(skeleton), _weakened(rest)
+    (data, skeleton), (more, rest) = split(setup), split(values, numbers=True)
+    data += more
+    # Each argument of a jitted call costs microseconds, so single floats go as one.
+    kinds = tuple([type(x) if isinstance(x, float) else None for x in data])
+    arrays = [x for x, kind in zip(data, kinds) if kind is None]
+    floats = np.array([x for x, kind in zip(data, kinds) if kind], float)
+    key = _Key(fn, _weakened(skeleton), _weakened(rest), kinds)
     try:
         with _lock:
             _kept.move_to_end(key)
@@ -92,7 +119,7 @@ def call_compiled(fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree)
             f"them and hashable objects ({error}). Use a dict, a named tuple or an "
             "Equinox module."
         ) from None
-    call = functools.partial(jitted, arrays + numbers)
+    call = functools.partial(jitted, arrays, floats)
     return interruptibly(call) if is_eager() else call()
 
 

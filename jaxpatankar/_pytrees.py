@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree, PyTreeDef
 
+_NUMPY = (np.ndarray, np.generic)
+
 
 def is_array(leaf: object) -> bool:
     """Whether a leaf is a numeric array, of JAX's or NumPy's."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, Array)
 
@@ -39,6 +41,7 @@ class Skeleton(NamedTuple):
 def split(tree: PyTree, numbers: bool = False) -> tuple[list[Array], Skeleton]:
     """The data of a pytree, and the rest. Python numbers are data only on request."""
     leaves, structure = jax.tree.flatten(tree)
-    flags = list(map(is_value if numbers else is_array, leaves))
+    is_data = is_value if numbers else is_array
+    flags = [type(x) is np.float64 or is_data(x) for x in leaves]
     others = tuple([None if flag else x for x, flag in zip(leaves, flags)])
     return [x for x, flag in zip(leaves, flags) if flag], Skeleton(structure, others)

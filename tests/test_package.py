@@ -98,5 +98,7 @@ def test_an_installed_copy_runs_the_main_job(source, tmp_path):
         if source == "wheel"
         else [sys.executable, "-m", "jaxpatankar"]
     )
-    assert "mass drift" in run(*entry, **outside)
+    printed = run(*entry, **outside)
+    assert "mass drift" in printed
+    assert "native (machine code for" in printed
     assert (tmp_path / "npzd.png").exists()

@@ -237,11 +237,13 @@ class AdaptiveSteps(Controller[_Adaptive]):
         return functools.reduce(jnp.add, means) * (1 / len(squares))
 
 
+@functools.cache
 def least_rtol(dtype: np.dtype) -> float:
     """The tightest relative tolerance that a precision can meet."""
     return 4 * float(jnp.finfo(dtype).eps)
 
 
+@functools.cache
 def default_rtol(dtype: np.dtype) -> float:
     """The relative tolerance when none is given."""
-    return 1e-5 if dtype == jnp.float64 else 1e-4
+    return 1e-5 if dtype == np.float64 else 1e-4

@@ -1,5 +1,6 @@
 """The arguments that all members of a solve share, checked before compiling."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple, TypedDict
 
@@ -120,16 +121,19 @@ def _checked_ts(given: Times, dtype: np.dtype) -> Checked:
         )
     if (times := on_host(ts)) is None:
         return ts
-    if not np.isfinite(times).all():
-        raise ValueError("`ts` holds a NaN or an infinity. Give finite times.")
-    if (falls := times[1:] < times[:-1]).any():
-        k = int(falls.argmax())
+    first, last = float(times[0]), float(times[-1])
+    span = last - first
+    if not (
+        math.isfinite(first) and math.isfinite(last) and (times[1:] >= times[:-1]).all()
+    ):
+        if not np.isfinite(times).all():
+            raise ValueError("`ts` holds a NaN or an infinity. Give finite times.")
+        k = int((times[1:] < times[:-1]).argmax())
         raise ValueError(
             f"`ts` must be increasing, but ts[{k + 1}] = {times[k + 1]} comes after "
             f"ts[{k}] = {times[k]}. Sort it: positivity holds forwards in time only."
         )
-    start, end = times[[0, -1]].astype(dtype)
-    span = float(times[-1]) - float(times[0])
+    start, end = dtype.type(first), dtype.type(last)
     if abs(float(end) - float(start) - span) > 1e-3 * span:
         raise ValueError(
             f"`ts` runs from {times[0]} to {times[-1]}, a span that {dtype} cannot "
@@ -155,7 +159,7 @@ def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
                 f"`dt={given}` would need {count:.3g} steps. Give a larger one, or "
                 "leave it out for adaptive steps."
             )
-    return dt.astype(float) if size is dt else dt
+    return dt if isinstance(dt, Array) else dt.astype(float)
 
 
 def _checked_max_steps(given: Number | None) -> Checked | None:
@@ -181,9 +185,8 @@ def _check_tolerances(rtol: Tolerance, atol: Tolerance | None, dtype: np.dtype) 
     require_amounts(atol, "atol")
     least = least_rtol(dtype)
     for value in map(on_host, jax.tree.leaves(rtol)):
-        if (
-            value is None
-            or not ((value < least) & ((value > 0) | (atol is None))).any()
+        if value is None or all(
+            x >= least or (x == 0 and atol is not None) for x in value.ravel().tolist()
         ):
             continue
         remedy = (

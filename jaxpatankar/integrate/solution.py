@@ -165,7 +165,7 @@ def raise_on_failure(solution: Solution) -> Solution:
         return eqx.branched_error_if(solution, worst != 0, worst, messages)
     if isinstance(code, Array) and not code.is_fully_addressable:
         code = jnp.max(code)
-    failed = np.flatnonzero(code)
+    failed = np.asarray(code).ravel().nonzero()[0]
     if len(failed) and code.ndim:
         raise SolveError(
             f"{len(failed)} of {len(code)} members failed, first member {failed[0]} "

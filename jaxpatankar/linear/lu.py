@@ -72,7 +72,9 @@ def factor_dense(entries: Array) -> tuple[Callable[[Array], Array], Array]:
     _, (columns, upper) = lax.scan(eliminate, lax.stop_gradient(matrix), index)
     vanishes = jnp.diag(upper) == 0
     factors = columns.T + upper + jnp.diag(vanishes.astype(upper.dtype))
-    forwards = functools.partial(solve_triangular, factors, lower=True, unit_diagonal=True)
+    forwards = functools.partial(
+        solve_triangular, factors, lower=True, unit_diagonal=True
+    )
     backwards = functools.partial(solve_triangular, factors)
 
     def solve(rhs: Array) -> Array:

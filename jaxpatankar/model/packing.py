@@ -21,7 +21,8 @@ def is_named(state: object) -> bool:
 
 def float_type(state: State) -> np.dtype:
     """The precision of a solve: that of the state's floats, or else JAX's default."""
-    found = {x.dtype for x in jax.tree.leaves(state) if x.dtype.kind not in "iub"}
+    found = {x.dtype for x in jax.tree.leaves(state)}
+    found = {dtype for dtype in found if dtype.kind not in "iub"}
     narrow = found and all(dtype.itemsize <= 4 for dtype in found)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else float))
 

@@ -79,6 +79,14 @@ class Arrays:
             return self.in_registers(like, [entry(p) for p in positions(like.shape)])
         return Tensor(like.shape, like.dtype, like.varies, entry, sources=sources)
 
+    def deferred(
+        self, like: Like, entry: Callable[[Position], Value], *sources: Tensor
+    ) -> Tensor:
+        """A `view` whose entries take work, which is put off as elementwise work is."""
+        result = self.view(like, entry, *sources)
+        result.pending = not result.is_small
+        return result
+
     def elementwise(
         self, like: Like, combine: Callable[..., Value], *sources: Tensor
     ) -> Tensor:

@@ -134,9 +134,12 @@ class Code:
         lanes: The length of every vector.
         mask_bits: A vector of flags has all of these bits set or clear in each lane.
             Most CPUs compare and select in that form, at the width of their floats.
+        speculates: Whether to tell LLVM that a choice between single floats is nearly
+            always the same. It then branches, and the CPU need not wait for the flag.
     """
 
-    def __init__(self, lanes: int, mask_bits: int) -> None:
+    def __init__(self, lanes: int, mask_bits: int, speculates: bool) -> None:
+        self._speculates = speculates
         self.lanes, self._mask = lanes, f"i{mask_bits}"
         self.declarations: dict[str, str] = {}
         self._scopes = [_Scope(0)]
@@ -320,6 +323,8 @@ class Code:
         if flag.known is not None or a.name == b.name:
             return a if flag.known else b
         choice = f"select {self.flags(flag)}, {a}, {b}"
+        if self._speculates and flag.lanes == 1 and a.dtype.kind == "f":
+            choice += ', !prof !{!"branch_weights", i32 2000, i32 1}'
         return self.pure(choice, a.dtype, a.lanes, flag, a, b)
 
     def any_lane(self, flag: Value) -> Value:

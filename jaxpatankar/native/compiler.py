@@ -15,9 +15,12 @@ from .interpreter import Interpreter
 from .memory import Buffer, Index
 from .tensors import Position, Tensor, flat_index
 
-# A short step waits on its own results, so two vectors side by side take hardly longer
-# than one. A long step has enough to overlap, and would only run out of registers.
-_MOST_OPERATIONS_FOR_TWO_VECTORS = 4000
+# A short program waits on its own results: two vectors side by side take hardly longer
+# than one, and a single member gains from guessing its branches. A long program has
+# enough to overlap, and would only run out of registers and compile slowly.
+_MOST_OPERATIONS_IF_SHORT = 4000
+# With larger results, such as a network's gradient, memory sets the pace.
+_MOST_ENTRIES_IN_CACHE = 2**14
 
 
 class Source(NamedTuple):
@@ -47,12 +50,16 @@ def translate(
     double = any(x.dtype == FLOAT64 for op in operations for x in op.outputs)
     bits = 64 if double else 32
     lanes = vector_bits // bits
-    if len(operations) <= _MOST_OPERATIONS_FOR_TWO_VECTORS and not 1 < count <= lanes:
+    is_short = len(operations) <= _MOST_OPERATIONS_IF_SHORT
+    largest = max((math.prod(x.shape) for x in block.outputs), default=0)
+    if is_short and (
+        count == 1 or (count > lanes and largest <= _MOST_ENTRIES_IN_CACHE)
+    ):
         lanes *= 2
     for variable, own in zip(block.inputs, batched):
         variable.varies = own and count > 1
     mark_varying(block)
-    arrays = Arrays(Code(lanes, bits), batched=count > 1)
+    arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
     _write(arrays, block, batched)
     declarations = "\n".join(arrays.code.declarations.values())
     text = f"""{declarations}

@@ -26,6 +26,7 @@ from .blocks import Unsupported
 from .compiler import Source
 from .machine import Library, host
 
+RUNTIME = Path(__file__).with_name("runtime.ll")
 _TARGET = "jaxpatankar_kernel"
 # The versions of xla/ffi/api/c_api.h whose layout this file and runtime.ll follow.
 KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
@@ -96,8 +97,7 @@ class Runtime:
     """The handlers, and the kernels that they may be asked for. It is never freed."""
 
     def __init__(self, version: tuple[int, int]) -> None:
-        text = Path(__file__).parent.joinpath("runtime.ll").read_text("utf-8")
-        self.library = Library(text)
+        self.library = Library(RUNTIME.read_text("utf-8"))
         self.kernels = weakref.WeakValueDictionary[str, Kernel]()
         self._bound: list[tuple[_Binding, Kernel]] = []
         self._lock = threading.RLock()

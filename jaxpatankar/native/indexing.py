@@ -118,9 +118,7 @@ def _gather(
             return x.at(place)
         return arrays.code.select(fits, x.at(place), fill_value)
 
-    result = arrays.view(out, entry, x, indices)
-    result.pending = not result.is_small
-    return result
+    return arrays.deferred(out, entry, x, indices)
 
 
 def _scatter(

@@ -1,14 +1,15 @@
 """Letting Ctrl-C stop machine code, during which Python handles no signal."""
 
-import contextlib
 import ctypes
 import functools
 import signal
 import threading
+import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+from jax import Array
 
 from .blocks import Unsupported
 from .ffi import runtime
@@ -22,6 +23,7 @@ _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(
     ("PyOS_getsig", ctypes.pythonapi)
 )
 _SIGINT = int(signal.SIGINT)
+_SECONDS_TO_STOP = 0.5
 
 
 class _Switch(NamedTuple):
@@ -45,7 +47,7 @@ def _switch() -> _Switch | None:
 
 
 def interruptibly(call: Callable[[], T]) -> T:
-    """Make a call and wait for its result. Ctrl-C meanwhile stops every kernel.
+    """Make a jitted call and wait for its result. Ctrl-C meanwhile stops every kernel.
 
     A program that handles the signal itself, or has it ignored, is left to do so.
     """
@@ -58,16 +60,24 @@ def interruptibly(call: Callable[[], T]) -> T:
         or signal.getsignal(_SIGINT) is not signal.default_int_handler
     ):
         return call()
-    switch.python_handler.value, result = previous, None
+    switch.python_handler.value, first = previous, None
     try:
         _set_handler(_SIGINT, switch.handler)
         result = call()
-        return jax.block_until_ready(result)
+        first = jax.tree.leaves(result)[0]
+        first.block_until_ready()  # All come together.
+        return result
     finally:
         try:
             _set_handler(_SIGINT, previous)
-            if switch.stop.value:
-                with contextlib.suppress(RuntimeError):
-                    jax.block_until_ready(result)
+            if switch.stop.value and first is not None:
+                _let_stop(first)
         finally:
             switch.stop.value = 0
+
+
+def _let_stop(result: Array) -> None:
+    """Give kernels time to see the signal. XLA's own loops run on regardless."""
+    deadline = time.monotonic() + _SECONDS_TO_STOP
+    while not result.is_ready() and time.monotonic() < deadline:
+        time.sleep(0.001)

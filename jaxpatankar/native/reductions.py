@@ -135,6 +135,8 @@ def _dot_general(
         return ELEMENTWISE["mul"](a.at(i), b.at(j), out_dtype=out.dtype)
 
     extents = tuple(a.shape[k] for k in a_sum)
+    if math.prod(extents) == 1:  # An outer product, as in the gradient of a layer.
+        return arrays.deferred(out, lambda p: term(p, [0] * len(extents)), a, b)
     contiguous = (*a_sum[-1:], *b_sum[-1:]) == (len(a.shape) - 1, len(b.shape) - 1)
     return _fold(arrays, out, "add", extents, term, contiguous, _PARTIAL_SUMS)
 

@@ -1,7 +1,9 @@
 """Checks on a system and its state, made before anything is compiled."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.core
@@ -16,10 +18,15 @@ from .base import System
 
 def as_numbers(value: object, name: str) -> Array | np.ndarray:
     """Turn a number, list or array into an array, on the host unless it is JAX's."""
+    if isinstance(value, float):  # NumPy's scalars serve as arrays, and are quicker.
+        return cast(np.ndarray, np.float64(value))
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+        return value
     if isinstance(value, Array):
         return value
     try:
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+        leaves = (x for x in jax.tree.leaves(value) if not isinstance(x, int | float))
+        traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -37,13 +44,20 @@ def as_state(state: State, name: str) -> State:
     if not is_named(state):
         return as_numbers(state, name)
     if isinstance(state, Mapping):
-        entries = {k: as_numbers(v, f"{name}[{k!r}]") for k, v in state.items()}
+        entries = {
+            k: np.float64(v)
+            if isinstance(v, float)
+            else as_numbers(v, f"{name}[{k!r}]")
+            for k, v in state.items()
+        }
         return OrderedDict(entries) if isinstance(state, OrderedDict) else entries
     return type(state)(*(as_numbers(v, name) for v in state))
 
 
 def on_host(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or `None` if it is traced or on other hosts."""
+    if type(value) is np.ndarray:
+        return value
     if isinstance(value, jax.core.Tracer):
         return None
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
@@ -53,6 +67,10 @@ def on_host(value: object) -> np.ndarray | None:
 
 def require_amounts(amounts: State, name: str, signed: bool = False) -> None:
     """Refuse amounts that are known to be negative, infinite or NaN."""
+    if all(
+        isinstance(x, float) and 0 <= x < math.inf for x in jax.tree.leaves(amounts)
+    ):
+        return
     for path, leaf in jax.tree.leaves_with_path(amounts):
         if (value := on_host(leaf)) is None:
             continue

@@ -1,0 +1,208 @@
+"""What happens around a kernel: threads, memory, caches, signals and fallbacks."""
+
+import gc
+import re
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from llvmlite import binding as llvm
+
+import jaxpatankar as jp
+from jaxpatankar import _compiled
+from jaxpatankar.native import compiler, ffi, in_kernel, machine, primitive
+
+from ..models import DECAY
+from .programs import inputs, program
+from .running import assert_same, natively, plainly
+
+EULER = {"scheme": jp.MPE(), "dt": 1.0}
+CHANGED = "jaxlib's foreign function interface changed. Update native/ffi.py."
+
+
+def fields(structure):
+    text = re.sub(r"//.*", "", ffi.header())
+    (body,) = re.findall(rf"struct XLA_FFI_{structure} \{{(.*?)\}}", text, re.DOTALL)
+    return [name.removeprefix("XLA_FFI_") for name in re.findall(r"(\w+)\)?;", body)]
+
+
+@pytest.mark.parametrize(
+    ("structure", "names"),
+    [
+        ("CallFrame", "api ctx stage args rets attrs future"),
+        ("Args", "size types args"),
+        ("Rets", "size types rets"),
+        ("Attrs", "size types names attrs"),
+        ("Buffer", "dtype data rank dims"),
+        ("Error_Create_Args", "message errc"),
+        ("State_Set_Args", "ctx stage type_id state"),
+        ("State_Get_Args", "ctx stage type_id state"),
+        ("Future_SetError_Args", "future error"),
+        ("ThreadPool_Schedule_Args", "ctx task data"),
+        ("ThreadPool_NumThreads_Args", "ctx num_threads"),
+    ],
+)
+def test_the_structures_are_those_of_jaxlibs_header(structure, names):
+    assert fields(structure) == ["struct_size", "extension_start", *names.split()], (
+        CHANGED
+    )
+
+
+def test_xlas_functions_are_where_the_runtime_looks():
+    functions = fields("Api")[4:]
+    calls = re.findall(r"@xla\(ptr %api, i32 (\d+),.*; (\w+)", ffi.RUNTIME.read_text())
+    assert len(calls) == 8
+    for place, name in [*calls, (ffi._STATE_SET, "State_Set")]:
+        assert functions[int(place)] == name, CHANGED
+
+
+@pytest.mark.parametrize(
+    ("target", "name", "value", "reason"),
+    [
+        (ffi, "KNOWN_VERSIONS", (), "foreign function interface, version 0"),
+        (ffi, "header", lambda: "", "version unknown"),
+        (ffi, "C_FUNCTIONS", ["no_such_function"], "C library has no"),
+        (sys, "byteorder", "big", "little-endian"),
+    ],
+)
+def test_an_unknown_platform_gets_plain_jax(target, name, value, reason, monkeypatch):
+    system = jp.Flows(lambda t, y, k: {(0, 1): k * y[0]})
+    monkeypatch.setattr(target, name, value)
+    refusal = ffi._start.__wrapped__()
+    monkeypatch.undo()
+    monkeypatch.setattr(ffi, "_start", lambda: refusal)
+    how = jp.explain(system, [1, 0], [0, 1], 3.0, **EULER)
+    assert how.path == "jax"
+    assert reason in how.reason
+    assert jp.solve(system, [1, 0], [0, 1], 3.0, **EULER).ys[1, 0] == 0.25
+
+
+def exp_and_program(a, b, i):
+    return jnp.round(jnp.log1p(jnp.exp(a))), program(3)(a, b, i)
+
+
+def test_the_plainest_cpu_of_this_kind_gets_the_same_results(monkeypatch):
+    plainest = machine.Processor(machine.host().triple, "", "")
+    for module in (machine, ffi, primitive):
+        monkeypatch.setattr(module, "host", lambda: plainest)
+    operands = inputs(3, 11, float)
+    expected = plainly(
+        lambda *xs: jax.lax.map(lambda x: exp_and_program(*x), xs), *operands
+    )
+    assert_same(natively(exp_and_program, *operands, in_axes=0), expected)
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-musl", "arm64-apple-darwin"])
+def test_the_code_compiles_for_arm(triple):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    member = [x[0] for x in inputs(3, 1, float)]
+    jaxpr = jax.make_jaxpr(exp_and_program)(*member).jaxpr
+    kernel = compiler.translate(jaxpr, [True] * 3, 100, 128).text
+    arm = machine.Processor(triple, "", "+neon")
+    assert b"kernel" in machine.object_code(kernel, arm)
+    assert b"handle" in machine.object_code(ffi.RUNTIME.read_text(), arm)
+
+
+def test_batches_from_many_threads_do_not_mix():
+    def ends(k):
+        ks = k + np.arange(500.0)
+        sols = jp.solve_batch(DECAY, [1, 0], [0, 1], ks, in_axes=(None, 0), **EULER)
+        return np.allclose(sols.ys[:, 1, 0], 1 / (1 + ks), rtol=1e-14)
+
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(ends, range(200)))
+
+
+def loaded_kernels():
+    gc.collect()
+    ffi.runtime().forget_released()
+    return set(ffi.runtime().kernels)
+
+
+def test_a_kernel_lives_exactly_as_long_as_its_executable():
+    before = loaded_kernels()
+    call = jax.jit(lambda x: in_kernel(lambda x: x * 1.234567, x)).lower(1.0).compile()
+    executable = call.runtime_executable()
+    (new,) = loaded_kernels() - before
+    assert call(2.0) == 2.469134
+    del call
+    jax.clear_caches()
+    assert new in loaded_kernels()
+    del executable
+    assert new not in loaded_kernels()
+
+
+def test_models_that_come_and_go_leave_nothing_behind():
+    before, kept = loaded_kernels(), set(_compiled._kept)
+    for k in range(2, 10):
+        system = jp.Flows(lambda t, y, _, k=k: {(0, 1): k * y[0]})
+        assert jp.solve(system, [1, 0], [0, 1], **EULER).ys[1, 0] == 1 / (1 + k)
+    assert len(set(_compiled._kept) - kept) <= 2
+    assert len(loaded_kernels() - before) <= 2
+
+
+def test_only_so_many_compiled_calls_are_kept(monkeypatch):
+    monkeypatch.setattr(_compiled, "_kept", type(_compiled._kept)())
+    monkeypatch.setattr(_compiled, "_MOST_KEPT", 2)
+    for k in (1, 3, 7, 1):
+        system = jp.Reactions(f"A -> B : {k}")
+        assert jp.solve(system, {"A": 1}, [0, 1], **EULER).ys["A"][1] == 1 / (1 + k)
+    assert len(_compiled._kept) == 2
+
+
+def test_the_persistent_cache_binds_each_executable_to_its_own_kernel(tmp_path):
+    script = """
+import sys, jax, jaxpatankar as jp
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+for k in map(int, sys.argv[2:]):
+    system = jp.Flows(lambda t, y, _: {(0, 1): k * y[0]})
+    sol = jp.solve(system, [1, 0], [0, 1], scheme=jp.MPE(), dt=1)
+    assert sol.ys[1, 0] == 1 / (1 + k)
+"""
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", script, tmp_path, *ks], text=True
+        )
+        for ks in ("13", "31")
+    )
+    assert "cache_hits" not in first
+    assert "cache_hits" in second
+    assert "cache_misses" not in second
+
+
+@pytest.mark.parametrize("members", [1, 64])
+def test_ctrl_c_stops_a_direct_call_and_the_next_one_works(members):
+    script = f"""
+import signal, numpy as np, jaxpatankar as jp
+signal.signal(signal.SIGINT, signal.default_int_handler)
+swap = jp.Flows(lambda t, y, _: {{(0, 1): y[0], (1, 0): y[1]}})
+def solve(dt):
+    y0 = np.ones(({members}, 2))
+    return jp.solve_batch(swap, y0, [0.0, 1.0], dt=dt, scheme=jp.MPDeC(5))
+solve(0.5)
+try:
+    print("started", flush=True)
+    solve(1e-9)
+except KeyboardInterrupt:
+    print("stopped", solve(0.5).ok.all())
+"""
+    options = {"stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as child:
+        try:
+            assert child.stdout.readline() == "started\n"
+            time.sleep(0.5)
+            child.send_signal(signal.SIGINT)
+            # Left alone, the solve would take minutes.
+            assert child.communicate(timeout=30)[0] == "stopped True\n"
+        finally:
+            child.kill()
+    assert child.returncode == 0
