@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from measure import fastest, in_turns, once, report, warm
-from solvers import Lsoda, Solver, contenders
+from solvers import Lsoda, Solver, contenders, quietly
 from workloads import Workload
 
 import jaxpatankar as jp
@@ -164,6 +164,7 @@ def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> Non
         packed = (jnp.asarray([run.rtol, run.atol, *k]) for k in rows)
         return [functools.partial(jitted, run.solver, k) for k in packed]
 
+    @quietly()
     def alone(run: Run) -> Run:
         times = [warm(call, 0.005)[1] for call in calls(run)]
         return run._replace(seconds=float(np.mean(times)))
@@ -184,9 +185,10 @@ def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> Non
 
     run, empty, nothing = best_run(ours, 1e-3), jax.jit(lambda x: x), jnp.zeros(())
     args = dict(zip(problem.args, rows[0].tolist()))
+    same = functools.partial(direct, run.solver.scheme, rtol=run.rtol, atol=run.atol)
     outside, inside, least = in_turns(
-        lambda: direct(run.solver.scheme, args, run.rtol, run.atol),
-        calls(run)[0],
+        functools.partial(same, args),
+        functools.partial(jax.jit(same), jax.device_put(args)),
         lambda: empty(nothing),
     )
     detail = f"{1e6 * outside:.0f} µs, and {1e6 * least:.1f} µs an empty call"

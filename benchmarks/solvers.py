@@ -8,6 +8,7 @@ import contextlib
 import functools
 import os
 import types
+from collections.abc import Iterator
 from typing import Any
 
 import diffrax
@@ -109,9 +110,11 @@ def _lsoda_batch(address, y0, parameters, ts, rtol, atol):
 
 
 @contextlib.contextmanager
-def _errors_to(file: Any) -> Any:
+def quietly() -> Iterator[None]:
+    """Drop what compiled code prints as errors: LSODA warns of each hard member."""
     saved = os.dup(2)
-    os.dup2(file.fileno(), 2)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
     try:
         yield
     finally:
@@ -135,15 +138,8 @@ class Lsoda(Solver):
 
     def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
         address, y0 = self.derivative.address, self.work.y0.copy()
-
-        def call() -> np.ndarray:
-            if len(parameters) == 1:
-                return _lsoda_batch(address, y0, parameters, *settings)
-            # LSODA prints a warning for each member that is in trouble.
-            with open(os.devnull, "w") as nowhere, _errors_to(nowhere):
-                return _lsoda_batch(address, y0, parameters, *settings)
-
-        return call
+        call = functools.partial(_lsoda_batch, address, y0, parameters, *settings)
+        return call if len(parameters) == 1 else quietly()(call)
 
 
 class Scipy(Solver):
