@@ -1,11 +1,13 @@
 """Calls to time in two installations. They use only what the first release had."""
 
 import functools
+import os
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import networks
 import numpy as np
 from workloads import workloads
 
@@ -40,7 +42,7 @@ def fixed() -> Call:
 def grid(*cells: int, dt: float | None) -> Call:
     npzd = jp.problems.npzd()
     y0 = (np.asarray(npzd.y0) * _amounts(*cells, 4)).T
-    return lambda: jp.solve(npzd.system, y0, [0, 1], dt=dt).ys
+    return lambda: jp.solve(npzd.system, y0, [0, 1], dt=dt, scheme=jp.MPRK43I()).ys
 
 
 def diffusion(rows: int, columns: int) -> Call:
@@ -66,6 +68,15 @@ def network(width: int, members: int, dt: float | None, gradient: bool = False) 
     )
 
 
+def mechanism(members: int) -> Call:
+    """The reactions in the file that `MECHANISM` names, or else generated ones."""
+    path = os.environ.get("MECHANISM")
+    system = jp.Reactions.from_file(path) if path else jp.Reactions(networks.smog())
+    y0 = np.array(list(system.y0.values())) * _amounts(members, len(system.species))
+    options = {"rtol": 1e-3, "atol": 1.0}
+    return lambda: jp.solve_batch(system, y0, [0, networks.DAY], **options).ys
+
+
 _PROBLEMS = ("robertson", "npzd", "brusselator", "pollu")
 
 CASES: dict[str, Callable[[], Call]] = {
@@ -76,6 +87,8 @@ CASES: dict[str, Callable[[], Call]] = {
         for name in _PROBLEMS
     },
     "npzd fixed": fixed,
+    "mechanism alone": lambda: mechanism(1),
+    "mechanism batch": lambda: mechanism(256),
     "grid 1000": lambda: grid(1000, dt=0.01),
     "grid 64x64 adaptive": lambda: grid(64, 64, dt=None),
     "grid 300x300": lambda: grid(300, 300, dt=0.1),

@@ -8,14 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from ._backend import is_eager
 from ._pytrees import Skeleton, split
-from .native import interruptibly
+from .native import interruptibly, unstack
 
 T = TypeVar("T")
 
@@ -57,6 +56,7 @@ class _Key(NamedTuple):
     values: Skeleton
     floats: tuple[type | None, ...]
     """For each datum, its type if it is a single float on the host."""
+    native: bool
 
     @property
     def is_dead(self) -> bool:
@@ -71,7 +71,7 @@ _lock = threading.Lock()
 
 def _jitted(key: _Key) -> _Jitted:
     def call(arrays: list[Array], floats: Array) -> PyTree:
-        whole, single = iter(arrays), iter(jnp.unstack(floats))
+        whole, single = iter(arrays), iter(unstack(floats, 0, key.native))
         # Converting to Python's type keeps a Python number weakly typed.
         data = (
             next(whole)
@@ -94,11 +94,13 @@ def _jitted(key: _Key) -> _Jitted:
         return _kept.setdefault(key, jax.jit(call))
 
 
-def call_compiled(fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree) -> T:
+def call_compiled(
+    fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree, refusal: str | None
+) -> T:
     """`fn(*setup, values)` under `jit`. A direct call waits, and Ctrl-C stops it.
 
     Python numbers are traced in `values`, and are compile-time constants in `setup`.
-    Arrays are traced in both.
+    Arrays are traced in both. `refusal` is a reason to use no machine code.
     """
     (data, skeleton), (more, rest) = split(setup), split(values, numbers=True)
     data += more
@@ -106,7 +108,7 @@ def call_compiled(fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree)
     kinds = tuple([type(x) if isinstance(x, float) else None for x in data])
     arrays = [x for x, kind in zip(data, kinds) if kind is None]
     floats = np.array([x for x, kind in zip(data, kinds) if kind], float)
-    key = _Key(fn, _weakened(skeleton), _weakened(rest), kinds)
+    key = _Key(fn, _weakened(skeleton), _weakened(rest), kinds, not refusal)
     try:
         with _lock:
             _kept.move_to_end(key)

@@ -71,7 +71,7 @@ class _Start(eqx.Module):
     def step(self, t0: RealScalar, t1: RealScalar) -> tuple[State, State | None, Array]:
         """The state at `t1`, its error estimate, and whether the step is valid."""
         scheme, system, y, args = self.skeleton.fill(self.arrays)
-        model = build_model(system.describe(y, args), scheme.total_solves)
+        model = scheme.model_of(system.describe(y, args))
         packing = model.packing
         t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.

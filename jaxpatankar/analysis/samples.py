@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
     def model(self) -> Model:
         system = Flows(_flows) if self.sizes.ndim == 1 else Split(_terms)
-        return build_model(system.describe(self.y, self), solves=1)
+        return build_model(system.describe(self.y, self), solves=1, linearised=True)
 
 
 def _rates(t: Array, y: Array, sample: Sample) -> Array:

@@ -80,14 +80,16 @@ def _factors(scheme: Scheme, points: Array, species: int) -> Array:
     angle = 2 * math.pi / species
     mode = np.exp(-1j * angle * np.arange(species))
     steady = np.ones(species)
-    # A ring of many species compiles faster with the looped solver.
+    # A ring of many species compiles faster with the sparse solver.
     solves = 1 if species == 2 else 1000
 
     def factor(z: Array) -> Array:
         total = z.real / (math.cos(angle) - 1)
         bias = z.imag / math.sin(angle) if species > 2 else 0.0
         rates = (total + bias) / 2, (total - bias) / 2
-        model = build_model(PDS(_ring).describe(steady, rates), solves)
+        model = build_model(
+            PDS(_ring).describe(steady, rates), solves, linearised=scheme.uses_jacobian
+        )
 
         def step(y: Array) -> Array:
             trial = scheme.advance(

@@ -144,6 +144,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
     atol: Vector | None
     order: int = eqx.field(static=True)
     """The order of the embedded result."""
+    cell_axes: int = eqx.field(static=True)
+    """How many last axes hold independent cells, of which the worst counts."""
 
     def check(self, stops: Stops) -> tuple[Array, Code]:
         least = least_rtol(stops.end.dtype)
@@ -233,8 +235,10 @@ class AdaptiveSteps(Controller[_Adaptive]):
             jnp.square(error / (atol + least + rtol * size))
             for error, size, rtol, atol in zip(trial.error, sizes, self.rtol, atols)
         ]
-        means = (x.mean() if x.ndim else x for x in squares)
-        return functools.reduce(jnp.add, means) * (1 / len(squares))
+        total = functools.reduce(jnp.add, squares) * (1 / len(squares))
+        if joined := tuple(range(total.ndim - self.cell_axes)):
+            total = total.mean(joined)
+        return largest((total,))
 
 
 @functools.cache

@@ -37,8 +37,12 @@ class _Layout:
 def solve_members(system: System, settings: Settings, members: Members) -> Solution:
     """Solve for every member, and stack the results."""
     if (layout := _device_layout(members.own)) is None:
-        return call_compiled(_on_one_device, (system, settings), members)
-    return call_compiled(_on_devices, (system, settings, layout), members)
+        return call_compiled(
+            _on_one_device, (system, settings), members, settings.refusal
+        )
+    return call_compiled(
+        _on_devices, (system, settings, layout), members, settings.refusal
+    )
 
 
 def _count(own: PyTree) -> int:

@@ -1,5 +1,7 @@
 """Solving for one trajectory."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterable
 
 import jax
@@ -17,7 +19,7 @@ from .._types import (
     Times,
     Tolerance,
 )
-from ..model.build import build_model
+from ..model.build import NoJacobian
 from ..model.model import Model
 from ..model.packing import float_type
 from ..schemes.base import Scheme
@@ -65,7 +67,7 @@ def solve(
             on each of them.
         args: Any pytree, passed on to the model. Its numbers arrive as JAX scalars.
         scheme: By default `RosenbrockPatankar()` for adaptive steps, and
-            `MPRK43I(1.0, 0.5)` for fixed steps, grids and `SparsePDS`.
+            `MPRK43I(1.0, 0.5)` for fixed steps.
         dt: If given, each interval is cut into the fewest equal steps no longer than
             this. Otherwise steps adapt to the tolerances.
         rtol: The relative tolerance, for all species or for each. The default is 1e-5
@@ -109,7 +111,9 @@ def solve(
         backend,
     )
     with explaining_forward_mode():
-        solution = call_compiled(solve_member, (system, settings, y0), args)
+        solution = call_compiled(
+            solve_member, (system, settings, y0), args, settings.refusal
+        )
     return raise_on_failure(solution) if throw else solution
 
 
@@ -120,10 +124,21 @@ def scheme_and_model(
     adapts = settings.dt is None
     scheme = settings.scheme or (RosenbrockPatankar() if adapts else MPRK43I(1.0, 0.5))
     description = system.describe(y0, args)
-    model = build_model(description, scheme.total_solves, settings.linear_solver)
-    if settings.scheme is None and model.choice.extended:
-        scheme = MPRK43I(1.0, 0.5)
-    return scheme, model
+    packing = dataclasses.replace(description.packing, native=not settings.refusal)
+    description = description._replace(packing=packing)
+    try:
+        return scheme, scheme.model_of(description, settings.linear_solver)
+    except NoJacobian as error:
+        if settings.scheme is not None:
+            raise
+        warnings.warn(
+            f"{error} This solve uses MPRK43I, which can be far off if fast flows "
+            "nearly cancel, as in stiff chemistry. If none do, pass "
+            "`scheme=jp.MPRK43I()` to silence this.",
+            stacklevel=1,
+        )
+    scheme = MPRK43I(1.0, 0.5)
+    return scheme, scheme.model_of(description, settings.linear_solver)
 
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
@@ -168,4 +183,5 @@ def _controller(scheme: Scheme, model: Model, settings: Settings) -> Controller:
     assert scheme.embedded_order is not None
     rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
-    return AdaptiveSteps(rtol, atol, scheme.embedded_order)
+    cells = len(model.choice.cells or ())
+    return AdaptiveSteps(rtol, atol, scheme.embedded_order, cells)

@@ -1,145 +1,84 @@
-"""Stage solvers for a long list of flows, each between a fixed pair of components."""
-
-import abc
-import dataclasses
+"""Subtraction-free elimination over a band, in two loops over its rows."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .band_elimination import eliminate_band
 from .bandwidth import narrowest_numbering
-from .dense import solve_by_lu
-from .guards import usable_denominator
-from .network import BACKWARD, FORWARD, SINK, SOURCE, Network, PairFlows
+from .guards import share, shares
+from .matrices import Product
 from .vectors import Vector
 
-# A solve holds about four arrays of this many numbers: 2 GB in float64.
-MOST_ENTRIES = 2**26
+
+class BandElimination:
+    """Solves stages with flows from `src` to `dst`, numbered so that none goes far."""
+
+    def __init__(self, src: np.ndarray, dst: np.ndarray, size: int) -> None:
+        position, width = narrowest_numbering(src, dst, size)
+        i, j = position[src], position[dst]
+        slots = ((i > j) * size + np.minimum(i, j)) * width + np.abs(i - j) - 1
+        self._bands = Product.taking(slots, 2 * size * width).transpose
+        in_order = (position == np.arange(size)).all()
+        self._restored = None if in_order else Product.taking(position, size)
+
+    def __call__(
+        self, amounts: Array, flows: Array, sinks: Array, denominator: Array
+    ) -> Array:
+        onward, back = self._bands(flows).reshape(2, len(amounts), -1)
+        if self._restored is None:
+            return _eliminate(onward, back, amounts, sinks, denominator)
+        renumbered = map(self._restored.transpose, (amounts, sinks, denominator))
+        return self._restored(_eliminate(onward, back, *renumbered))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class PairNetwork(Network):
-    """One leaf of any shape, with `flows[FORWARD][k]` from `src[k]` to `dst[k]`.
+def _eliminate(
+    onward: Array, back: Array, amounts: Array, sinks: Array, denominator: Array
+) -> Array:
+    """The elimination of `unrolled.eliminate`, for flows between near neighbours.
 
-    Indices, sources and sinks refer to the flattened leaf. No pair joins a component
-    to itself, but a pair may occur several times.
+    With a `width` of 1 this is the tridiagonal (Thomas) algorithm. It takes
+    `n * width**2` operations, and it and its gradient store `n * width` numbers.
+
+    Args:
+        onward: Shape `(n, width)`: `onward[k, d]` flows from k to k + 1 + d.
+        back: Shape `(n, width)`: `back[k, d]` flows from k + 1 + d to k.
+        amounts: What each component starts with, sources included.
+        sinks: What flows from each component to the outside.
+        denominator: The positive Patankar-weight denominators.
     """
 
-    src: np.ndarray
-    dst: np.ndarray
-    weights: np.ndarray | float
+    # The carry holds what earlier pivots have added to the next `width` components.
+    def forward(carry: Vector, row: Vector) -> tuple[Vector, Vector]:
+        detours, added_ends, added_through = carry
+        outgoing, incoming, end, through = row
+        outgoing += _advanced(detours[:, 0])
+        incoming += _advanced(detours[0])
+        end, through = end + added_ends[0], through + added_through[0]
+        pivot = end + outgoing.sum()
+        ending, passing = shares((end, outgoing), pivot)
+        return (
+            _advanced(detours) + passing[:, None] * incoming[None, :],
+            _advanced(added_ends) + ending * incoming,
+            _advanced(added_through) + passing * through,
+        ), (incoming, through, pivot)
 
-    def net(self, flows: PairFlows, like: Vector) -> Vector:
-        net = self._leaving(flows, like[0], reverse=True) - self._leaving(
-            flows, like[0]
-        )
-        return (self._unweighted(net, like[0]),)
+    def backward(later: Vector, row: Vector) -> tuple[Vector, Array]:
+        later_through, later_pivots = later
+        incoming, through, pivot = row
+        through += (shares(incoming, later_pivots) * later_through).sum()
+        return (_pushed(through, later_through), _pushed(pivot, later_pivots)), through
 
-    def loss(self, flows: PairFlows, like: Vector) -> Vector:
-        return (self._unweighted(self._leaving(flows, like[0]), like[0]),)
-
-    def mass(self, y: Vector) -> Array:
-        return self._weighted(y[0]).sum()
-
-    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
-        amounts = self._weighted(start[0]) + moved.get(SOURCE, 0)
-        sinks = moved.get(SINK, jnp.zeros_like(amounts))
-        leaving = self._leaving(moved, amounts)
-        stays = usable_denominator(self._weighted(denominator[0]), leaving)
-        result = self._solve(amounts, self._directed(moved), sinks, stays)
-        return (self._unweighted(result, start[0]),)
-
-    @abc.abstractmethod
-    def _solve(
-        self, amounts: Array, flows: "_Directed", sinks: Array, denominator: Array
-    ) -> Array: ...
-
-    def _directed(self, flows: PairFlows) -> "_Directed":
-        ends = {FORWARD: (self.src, self.dst), BACKWARD: (self.dst, self.src)}
-        return [(*ends[key], flows[key]) for key in ends if key in flows]
-
-    def _leaving(self, flows: PairFlows, like: Array, reverse: bool = False) -> Array:
-        """What leaves each component; or what enters it, if the flows are reversed."""
-        total = flows.get(SOURCE if reverse else SINK, jnp.zeros(like.size, like.dtype))
-        for src, dst, flow in self._directed(flows):
-            total = total.at[dst if reverse else src].add(flow, **_IN_BOUNDS)
-        return total
-
-    def _weighted(self, y: Array) -> Array:
-        return y.ravel() * jnp.asarray(self.weights, y.dtype)
-
-    def _unweighted(self, masses: Array, like: Array) -> Array:
-        return (masses / jnp.asarray(self.weights, like.dtype)).reshape(like.shape)
+    none = jnp.zeros(onward.shape[1], amounts.dtype)
+    start = (none[:, None] * none[None, :], none, none)
+    _, rows = lax.scan(forward, start, (onward, back, denominator + sinks, amounts))
+    _, through = lax.scan(backward, (none, none + 1), rows, reverse=True)
+    return through * share(denominator, rows[2])
 
 
-_Directed = list[tuple[np.ndarray, np.ndarray, Array]]
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+def _advanced(window: Array) -> Array:
+    """Move a window on by one component, and fill its end with zeros."""
+    return lax.pad(window, jnp.zeros((), window.dtype), [(-1, 1, 0)] * window.ndim)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class BandedNetwork(PairNetwork):
-    """Solves without subtraction, in a numbering where no flow reaches far."""
-
-    position: np.ndarray
-    width: int
-
-    def _solve(
-        self, amounts: Array, flows: _Directed, sinks: Array, denominator: Array
-    ) -> Array:
-        n, width = len(amounts), self.width
-        bands = jnp.zeros(2 * n * width, amounts.dtype)
-        for src, dst, flow in flows:
-            i, j = self.position[src], self.position[dst]
-            slots = ((i > j) * n + np.minimum(i, j)) * width + np.abs(i - j) - 1
-            bands = bands.at[slots.astype(np.int32)].add(flow, **_IN_BOUNDS)
-        onward, back = bands.reshape(2, n, width)
-        if (self.position == np.arange(n)).all():
-            return eliminate_band(amounts, onward, back, sinks, denominator)
-        order = np.argsort(self.position).astype(np.int32)
-        result = eliminate_band(
-            amounts[order], onward, back, sinks[order], denominator[order]
-        )
-        return result[self.position.astype(np.int32)]
-
-
-class _DenseNetwork(PairNetwork):
-    def _solve(
-        self, amounts: Array, flows: _Directed, sinks: Array, denominator: Array
-    ) -> Array:
-        matrix = jnp.zeros((len(amounts), len(amounts)), amounts.dtype)
-        for src, dst, flow in flows:
-            matrix = matrix.at[dst, src].add(flow)
-        return solve_by_lu(amounts, matrix, sinks, denominator)
-
-
-def pair_network(
-    src: np.ndarray,
-    dst: np.ndarray,
-    size: int,
-    dense: bool,
-    weights: np.ndarray | float = 1.0,
-) -> PairNetwork:
-    """The network for a list of pairs, unless its matrix is too large for memory."""
-    src, dst = src.astype(np.int32), dst.astype(np.int32)
-    if dense:
-        if size**2 > MOST_ENTRIES:
-            raise ValueError(
-                f"`linear_solver='dense'` would need {_gigabytes(size**2)} of memory "
-                f"for {size:,} components. Leave it out, to solve over a band."
-            )
-        return _DenseNetwork(src, dst, weights)
-    position, width = narrowest_numbering(src, dst, size)
-    if size * width > MOST_ENTRIES:
-        raise ValueError(
-            f"The pattern of flows is too wide to solve in memory: its {size:,} "
-            f"components have a bandwidth of {width:,} even when reordered, which "
-            f"would need {_gigabytes(size * width)}. Their product may be at most "
-            f"{MOST_ENTRIES:,}. Use a coarser grid, or state flows that join one "
-            "component to very many as a `source` and a `sink`."
-        )
-    return BandedNetwork(src, dst, weights, position, width)
-
-
-def _gigabytes(entries: int) -> str:
-    return f"{4 * 8 * entries / 1e9:,.1f} GB"
+def _pushed(first: Array, window: Array) -> Array:
+    return jnp.concatenate([first[None], window[:-1]])

@@ -1,15 +1,13 @@
-"""LU factors of I - M for a Rosenbrock step.
+"""LU factors of I - M for a Rosenbrock step, written out for a small system.
 
-Neither form exchanges rows. A species that is zero and that nothing feeds then
+No rows are exchanged. A species that is zero and that nothing feeds then
 stays exactly zero, where pivoting would mix rounding errors into it.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from .ordering import least_fill
 from .vectors import Vector
@@ -56,33 +54,3 @@ def factor_unrolled(
         return tuple(x)
 
     return solve, singular
-
-
-def factor_dense(entries: Array) -> tuple[Callable[[Array], Array], Array]:
-    """Factor I - M for a full matrix M. Returns what `factor_unrolled` does."""
-    index = jnp.arange(len(entries), dtype=jnp.int32)
-    matrix = jnp.eye(len(entries), dtype=entries.dtype) - entries
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        pivot = jnp.where(rest[k, k] == 0, 1, rest[k, k])
-        column = jnp.where(index > k, rest[:, k] / pivot, 0)
-        row = jnp.where(index >= k, rest[k], 0)
-        return rest - column[:, None] * row[None, :], (column, row)
-
-    _, (columns, upper) = lax.scan(eliminate, lax.stop_gradient(matrix), index)
-    vanishes = jnp.diag(upper) == 0
-    factors = columns.T + upper + jnp.diag(vanishes.astype(upper.dtype))
-    forwards = functools.partial(
-        solve_triangular, factors, lower=True, unit_diagonal=True
-    )
-    backwards = functools.partial(solve_triangular, factors)
-
-    def solve(rhs: Array) -> Array:
-        return lax.custom_linear_solve(
-            lambda x: (matrix * x[None, :]).sum(1),
-            rhs,
-            solve=lambda _, b: backwards(forwards(b)),
-            transpose_solve=lambda _, b: forwards(backwards(b, trans=1), trans=1),
-        )
-
-    return solve, vanishes.any()

@@ -4,6 +4,7 @@ import abc
 from typing import cast
 
 from jax import Array
+from scipy import sparse
 
 from .vectors import Vector
 
@@ -32,6 +33,13 @@ class Network(abc.ABC):
     def change(self, rates: Rates, like: Vector) -> Vector:
         """dy/dt, from the rates."""
         return self.net(self.flows(rates), like)
+
+    @abc.abstractmethod
+    def effect(self, key: RateKey, size: int) -> sparse.csr_array:
+        """The matrix of `change` for one of the rates, in a cell.
+
+        `size` is the number of components, for a network that does not know it.
+        """
 
     @abc.abstractmethod
     def net(self, flows: PairFlows, like: Vector) -> Vector:

@@ -4,8 +4,9 @@ from typing import NoReturn
 
 import jax.numpy as jnp
 from jax import Array
+from scipy import sparse
 
-from .network import SINK, SOURCE, Network, PairFlows, Rates
+from .network import SINK, SOURCE, Network, PairFlows, RateKey, Rates
 from .vectors import Vector
 
 
@@ -14,6 +15,9 @@ class TermNetwork(Network):
 
     def change(self, rates: Rates, like: Vector) -> Vector:
         return (sum(rates.values(), jnp.zeros_like(like[0])),)
+
+    def effect(self, key: RateKey, size: int) -> sparse.csr_array:
+        return sparse.eye_array(size, format="csr")
 
     def flows(self, rates: Rates) -> PairFlows:
         terms = jnp.stack(list(rates.values()))

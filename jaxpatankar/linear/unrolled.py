@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from scipy import sparse
 
 from .guards import share, shares, usable_denominator
+from .matrices import from_entries, scaled
 from .network import OUTSIDE, Network, PairFlows, RateKey, Rates
 from .ordering import least_fill
 from .vectors import Vector, accumulate
@@ -26,11 +28,6 @@ class Stoichiometry(NamedTuple):
         """That of a plain flow."""
         ends = ((src, -1.0), (dst, 1.0))
         return cls(((src, dst, 1.0),), tuple(e for e in ends if e[0] != OUTSIDE))
-
-
-def scaled(factor: float, x: Array) -> Array:
-    """`factor * x`, with no operation for a factor of one."""
-    return x if factor == 1 else factor * x
 
 
 def eliminate(amounts: Vector, moved: PairFlows, denominator: Vector) -> Vector:
@@ -101,6 +98,12 @@ class UnrolledNetwork(Network):
 
     def change(self, rates: Rates, like: Vector) -> Vector:
         return _filled(self.touched(rates), like)
+
+    def effect(self, key: RateKey, size: int) -> sparse.csr_array:
+        species, amounts = zip(*self.stoichiometry[key].change)
+        return from_entries(
+            (len(self.weights), 1), species, [0] * len(species), amounts
+        )
 
     def net(self, flows: PairFlows, like: Vector) -> Vector:
         gains = [(dst, rate) for (_, dst), rate in flows.items()]

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 from scipy import optimize, sparse
@@ -136,10 +137,11 @@ def _replacement(laws: list[Amounts], k: int, sign: int) -> Amounts | None:
         [{i: w / size for i, w in law.items()} for law, size in zip(laws, sizes)]
     )
     bounds = [(sign, sign) if j == k else (None, None) for j in range(len(laws))]
+    rows = cast(np.ndarray, -matrix.T)  # SciPy's stubs lack its sparse inputs.
     found = optimize.linprog(
-        matrix.sum(axis=1), -matrix.T, np.zeros(len(species)), bounds=bounds
+        matrix.sum(axis=1), rows, np.zeros(len(species)), bounds=bounds
     )
-    if not found.success:
+    if found.x is None or not found.success:
         return None
     # Floats only choose the species. The weights on them are found exactly, as the
     # combination of laws that vanishes on all other species.

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 from scipy import optimize, sparse
@@ -82,11 +83,12 @@ def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
     # The unknowns are the weights, then the mass made and lost by each reaction.
     found = optimize.linprog(
         np.repeat([1e-3, _COST_OF_MASS_MADE, 1.0], counts),
-        A_eq=sparse.hstack([matrix, -identity, identity]),
+        A_eq=cast(np.ndarray, sparse.hstack([matrix, -identity, identity])),
         b_eq=np.zeros(len(rows)),
         bounds=[(1, _MAX_OPEN_WEIGHT)] * len(used) + [(0, None)] * (2 * len(rows)),
     )
-    if found.success:  # Any positive weights give the same equations.
+    # Any positive weights give the same equations.
+    if found.success and found.x is not None:
         for index, weight in zip(used, found.x):
             weights[index] = Fraction(weight).limit_denominator(1000)
     return weights

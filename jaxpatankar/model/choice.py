@@ -1,33 +1,48 @@
 """Every choice of a layout and a solver, with every threshold behind it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from .._types import Backend, LinearSolver
+from ..linear.banded import BandElimination
+from ..linear.bandwidth import narrowest_numbering
+from ..linear.dense import solve_by_lu
+from ..linear.fill import Limits, TooLarge
 from ..linear.network import Pair, RateKey
 from ..linear.ordering import least_fill
+from ..linear.pairs import SolverFor, StageSolver
+from ..linear.sparse_elimination import SparseElimination
 from ..linear.unrolled import Stoichiometry
 from .description import Description, FlowList, MassAction, Terms
 
 # Unrolled code is the fastest, but it grows with the model, and so does the time to
 # compile it. These keep that to some seconds for a gradient, also where XLA compiles.
 MOST_UNROLLED_SPECIES = 40
-_MOST_UNROLLED_REACTIONS = 32
+_MOST_UNROLLED_REACTIONS = 40
 _MOST_UNROLLED_PRODUCTS = 3000
 """In the stage solves of one step."""
 _MOST_UNROLLED_PRODUCTS_TO_FACTOR = 1500
-MOST_UNKNOWNS = 2000
-"""Of a full matrix, which then takes 32 MB and seconds to factor."""
+# Loops over tables are less than half as fast. So that one more reaction never costs
+# much, the compiler still writes out loops of up to so many operations, and ever fewer
+# until a model has this many times the most species or reactions.
+_MOST_WRITTEN, _LAST_EXCESS_WRITTEN = 400, 3
+# A band this narrow is eliminated faster than through index tables.
+_WIDEST_BAND = 10
+JACOBIAN_LIMITS = Limits(entries=2**25, products=2**33)
+"""A few copies of so many entries fill 2 GB, and so many products take seconds."""
+_STAGE_LIMITS = Limits(entries=2**26, products=2**35)
 
 _WORDS = {
     "separate": "one array a species",
-    "matrix": "species stacked, with a matrix of flows",
     "list": "species stacked, with a list of flows",
     "terms": "species stacked, with terms of either sign",
     "unrolled": "elimination unrolled over the pattern",
-    "looped": "elimination in a loop over a full matrix",
-    "banded": "elimination over a band",
+    "sparse": "sparse elimination from index tables",
+    "banded": "elimination over a narrow band",
     "dense": "dense LU",
     None: "none",
 }
@@ -36,20 +51,25 @@ _WORDS = {
 class Choice(NamedTuple):
     """How a model is laid out and solved."""
 
-    layout: Literal["separate", "matrix", "list", "terms"]
-    solver: Literal["unrolled", "looped", "banded", "dense"] | None
+    layout: Literal["separate", "list", "terms"]
+    solver: Literal["unrolled", "sparse", "banded", "dense"] | None
     """Of the Patankar stages."""
-    jacobian: Literal["unrolled", "dense"] | None
-    """The solver for a Rosenbrock step, if there can be one."""
+    jacobian: Literal["unrolled", "sparse"] | None
+    """The solver for a Rosenbrock step, if the scheme takes one."""
+    cells: tuple[int, ...] | None
+    """Then also the shape of a grid whose cells are independent, or else `()`."""
     extended: bool
-    """Whether this is a grid or a large sparse system, for which that step is dear."""
+    """Whether this is a field in space, whose faint tails need not be resolved."""
+    written: int
+    """The most operations in a loop over a table that is written out whole."""
 
     def in_words(self) -> dict[str, str]:
         """The layout and the two solvers, for a user to read."""
+        in_each = ", in each cell" if self.cells else ""
         return {
             "layout": _WORDS[self.layout],
             "stage solver": _WORDS[self.solver],
-            "Jacobian solver": _WORDS[self.jacobian],
+            "Jacobian solver": _WORDS[self.jacobian] + in_each,
         }
 
 
@@ -80,30 +100,64 @@ def choose(
     find_sparsity: Callable[[], Sparsity],
     solves: int,
     linear_solver: LinearSolver,
+    cells: tuple[int, ...] | None,
 ) -> Choice:
     """Choose for a scheme with so many linear solves in a step.
 
-    `find_sparsity` is called only for a system that is small enough to unroll.
+    `find_sparsity` is called only for a system that is small enough to unroll. `cells`
+    is as in `Choice`.
     """
     size, grid = description.packing.size, description.packing.grid
-    dense, extended = linear_solver == "dense", bool(grid)
-    jacobian = "dense" if size * math.prod(grid) <= MOST_UNKNOWNS else None
-    reactions = len(description.factors) if isinstance(description, MassAction) else 0
+    solver = "dense" if linear_solver == "dense" else "sparse"
+    listed = Choice(
+        "list", solver, None if cells is None else "sparse", cells, bool(grid), 0
+    )
     if isinstance(description, Terms):
-        return Choice("terms", None, jacobian, extended)
-    if isinstance(description, FlowList) or (
-        isinstance(description, MassAction) and size > MOST_UNKNOWNS and not grid
-    ):
-        return Choice("list", "dense" if dense else "banded", jacobian, extended=True)
-    small = size <= MOST_UNROLLED_SPECIES and reactions <= _MOST_UNROLLED_REACTIONS
-    if small and not dense:
+        return listed._replace(layout="terms", solver=None)
+    if isinstance(description, FlowList):
+        ends = description.src, description.dst, size * math.prod(grid)
+        if solver == "sparse" and narrowest_numbering(*ends)[1] <= _WIDEST_BAND:
+            listed = listed._replace(solver="banded")
+        return listed._replace(extended=True)
+    is_mass_action = isinstance(description, MassAction)
+    reactions = len(description.factors) if is_mass_action else 0
+    excess = max(size / MOST_UNROLLED_SPECIES, reactions / _MOST_UNROLLED_REACTIONS)
+    if excess <= 1 and solver == "sparse":
         sparsity = find_sparsity()
         if solves * least_fill(size, sparsity.of_flows).work <= _MOST_UNROLLED_PRODUCTS:
+            unrolled = listed._replace(layout="separate", solver="unrolled")
             work = least_fill(size, sparsity.of_jacobian).work
-            if not grid and work <= _MOST_UNROLLED_PRODUCTS_TO_FACTOR:
-                jacobian = "unrolled"
-            return Choice("separate", "unrolled", jacobian, extended)
-    return Choice("matrix", "dense" if dense else "looped", jacobian, extended)
+            if cells == grid and work <= _MOST_UNROLLED_PRODUCTS_TO_FACTOR:
+                return unrolled._replace(jacobian="unrolled")
+            if cells is None or not is_mass_action:
+                return unrolled
+    share = np.interp(excess, [1, _LAST_EXCESS_WRITTEN], [1, 0])
+    return listed._replace(written=int(share * _MOST_WRITTEN))
+
+
+def stage_solver(choice: Choice) -> SolverFor:
+    """What makes the solver for a list of flows, or refuses one that is too large."""
+
+    def solver_for(src: np.ndarray, dst: np.ndarray, size: int) -> StageSolver:
+        if choice.solver == "banded":
+            return BandElimination(src, dst, size)
+        if choice.solver == "dense":
+            if size**2 > _STAGE_LIMITS.entries:
+                raise ValueError(
+                    f"`linear_solver='dense'` would need {32e-9 * size**2:,.1f} GB of "
+                    f"memory for {size:,} components. Leave it out, for a sparse solve."
+                )
+            return functools.partial(solve_by_lu, src, dst)
+        try:
+            return SparseElimination(src, dst, size, _STAGE_LIMITS, choice.written)
+        except TooLarge as error:
+            raise ValueError(
+                f"The pattern of flows is too wide to solve: with its {size:,} "
+                f"components reordered, the factors would still {error}. Use a coarser "
+                "grid, or fewer flows between distant components."
+            ) from None
+
+    return solver_for
 
 
 def reason_for_plain_jax(linear_solver: LinearSolver, backend: Backend) -> str | None:

@@ -1,19 +1,20 @@
 """The linearisation of a model that a Rosenbrock step needs."""
 
-from collections.abc import Mapping
+import functools
+import math
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from ..linear.lu import Solver, factor_dense, factor_unrolled
+from ..linear.lu import Solver, factor_unrolled
 from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
 from ..linear.vectors import Vector, negligible
-from .choice import MOST_UNKNOWNS
 from .model import Model
 from .program import TIME
 
@@ -73,14 +74,7 @@ class Linearisation(NamedTuple):
         """Factor I - scale * J. Returns a solver, and whether a pivot was zero."""
         if self.model.choice.jacobian == "unrolled":
             return self._factor_unrolled(scale)
-        if self.model.choice.jacobian == "dense":
-            return self._factor_dense(scale)
-        size = sum(x.size for x in self.y)
-        raise ValueError(
-            f"RosenbrockPatankar needs a dense Jacobian, which is too large for "
-            f"{size} unknowns (the limit is {MOST_UNKNOWNS}). Use "
-            "`scheme=jp.MPRK43I()`, or `solve_batch` if the cells are independent."
-        )
+        return self._factor_sparse(scale)
 
     def _factor_unrolled(self, scale: Array) -> tuple[Solver, Array]:
         network, depends = self.model.network, self.model.rates.depends
@@ -92,13 +86,52 @@ class Linearisation(NamedTuple):
             entries |= {(i, j): entry for i, entry in column.items()}
         return factor_unrolled(len(self.y), entries)
 
-    def _factor_dense(self, scale: Array) -> tuple[Solver, Array]:
-        flat, unravel = ravel_pytree(self.y)
+    def _factor_sparse(self, scale: Array) -> tuple[Solver, Array]:
+        jacobian = self.model.jacobian
+        assert jacobian is not None
+        steps = tuple(scale * x for x in self.smooth[:-1])
+        if jacobian.colours is None:
+            slopes = self._along_copies(steps[0])
+        else:
+            slopes = self._along_colours(steps, jacobian.colours, jacobian.of_rates)
+        solve, singular = jacobian.lu.factor(slopes)
+        return lambda rhs: self._unflat(solve(self._flat(rhs))), singular
 
-        def column(direction: Array) -> Array:
-            slopes = self.along(dict(enumerate(unravel(direction))))
-            return ravel_pytree(self.model.network.change(slopes, self.y))[0]
+    def _along_copies(self, step: Array) -> Array:
+        rates, copies = self.model.rates, self.y * self.model.rates.leaves
 
-        directions = scale * jnp.eye(len(flat), dtype=scale.dtype)
-        solve, singular = factor_dense(jax.vmap(column, out_axes=1)(directions))
-        return lambda rhs: unravel(solve(ravel_pytree(rhs)[0])), singular
+        def slopes(k: int) -> Array:
+            def moved(y: Array) -> Array:
+                return rates(self.t, (*copies[:k], y, *copies[k + 1 :]))[0]
+
+            return jax.jvp(moved, self.y, (step,))[1]
+
+        return self._flat(map(slopes, range(len(copies))))
+
+    def _along_colours(
+        self, steps: Vector, colours: np.ndarray, of_rates: bool
+    ) -> Array:
+        model, flat = self.model, self._flat(steps)
+        _, linear = jax.linearize(functools.partial(model.rates, self.t), self.y)
+
+        def slopes(colour: Array) -> Array:
+            own = colours.reshape(-1, *[1] * (flat.ndim - 1)) == colour
+            found = linear(self._unflat(jnp.where(own, flat, 0)))
+            if of_rates:
+                return self._flat(found[key] for key in sorted(found))
+            return self._flat(model.network.change(found, self.y))
+
+        return self._flat(
+            [lax.map(slopes, np.arange(colours.max() + 1, dtype=np.int32))]
+        )
+
+    def _flat(self, leaves: Iterable[Array]) -> Array:
+        """Some arrays as one, with any axes of independent cells left at its end."""
+        cells = self.model.choice.cells or ()
+        rows = [x.reshape(x.size // math.prod(cells), *cells) for x in leaves]
+        return jnp.concatenate(rows or [jnp.zeros((0, *cells), self.t.dtype)])
+
+    def _unflat(self, x: Array) -> Vector:
+        packing = self.model.packing
+        whole = x.reshape(packing.size, *packing.grid)
+        return (whole,) if packing.stacked else jnp.unstack(whole)

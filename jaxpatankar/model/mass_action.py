@@ -1,16 +1,22 @@
 """Mass-action rates: one by one, or all at once in code of a fixed length."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..linear.matrices import Product
 from ..linear.network import Rates
 from ..linear.vectors import Vector
+from ..native import stack
 from .description import Constant, Factors, MassAction
 from .packing import Packing
+from .program import RatesOfVector
+
+_NONE = (-1, 1.0)
 
 
 def separate_rates(reactions: MassAction, y: Vector) -> Rates:
@@ -22,10 +28,22 @@ def separate_rates(reactions: MassAction, y: Vector) -> Rates:
     }
 
 
-def stacked_rates(reactions: MassAction, y: Array) -> Array:
-    """The rates along the first axis, from the species along the first axis."""
-    ks = _stacked(reactions.constants, reactions.packing)
-    return _all_rates(ks, reactions.factors, y)
+def stacked_rates(reactions: MassAction) -> tuple[RatesOfVector, np.ndarray]:
+    """The rates along the first axis, from a copy of the state for each factor.
+
+    Returns:
+        Those, and the species that each copy gives each rate, or else -1.
+    """
+    ks, slots = (
+        _stacked(reactions.constants, reactions.packing),
+        _slots(reactions.factors),
+    )
+    factors = [_factor(slot, reactions.packing.size) for slot in slots]
+
+    def rates(t: Array, copies: Vector) -> Rates:
+        return {0: math.prod((f(y) for f, y in zip(factors, copies)), start=ks)}
+
+    return rates, np.array([[species for species, _ in slot] for slot in slots], int)
 
 
 def _on_grid(ks: Sequence[Constant], packing: Packing) -> list[Array]:
@@ -40,24 +58,39 @@ def _stacked(ks: Sequence[Constant], packing: Packing) -> Array:
     table = jnp.broadcast_to(column.astype(packing.dtype), (len(ks), *packing.grid))
     if not named:
         return table
-    rows = jnp.stack(_on_grid([ks[j] for j in named], packing))
-    return table.at[np.array(named)].set(rows)
+    rows = stack(_on_grid([ks[j] for j in named], packing), 0, packing.native)
+    return rows if len(rows) == len(ks) else table.at[np.array(named)].set(rows)
 
 
-def _all_rates(ks: Array, factors: Sequence[Factors], y: Array) -> Array:
-    """Every rate at once, by looking its factors up in a table of powers of `y`."""
-    special = sorted({term for terms in factors for term in terms if term[1] != 1})
-    table = [y, jnp.ones_like(y[:1])]
-    if special:
-        species, powers = map(np.array, zip(*special))
-        table.append(
-            y[species] ** powers.astype(y.dtype).reshape(-1, *[1] * (y.ndim - 1))
-        )
-    row = {term: len(y) + 1 + k for k, term in enumerate(special)}
-    lookup = np.full(
-        (max(map(len, factors), default=0), len(factors)), len(y), np.int32
-    )
-    for j, terms in enumerate(factors):
-        lookup[: len(terms), j] = [row.get(term, term[0]) for term in terms]
-    values = jnp.concatenate(table)
-    return math.prod((values[indices] for indices in lookup), start=ks)
+def _slots(factors: Sequence[Factors]) -> list[Factors]:
+    """Lists with one factor of each reaction, or `_NONE`. Powers have their own."""
+    plain = ([x for x in own if x[1] == 1] for own in factors)
+    powers = ([x for x in own if x[1] != 1] for own in factors)
+    slots: list[Factors] = [
+        slot
+        for kind in (plain, powers)
+        for slot in itertools.zip_longest(*kind, fillvalue=_NONE)
+    ]
+    return slots or [[_NONE] * len(factors)]
+
+
+def _factor(slot: Factors, size: int) -> Callable[[Array], Array]:
+    """The function from the species to that factor of each rate."""
+    special = sorted({term for term in slot if term[1] != 1})
+    row = {term: k for k, term in enumerate(special)}
+    rows = [row.get(term, 0) if special else max(term[0], 0) for term in slot]
+    lookup = Product.taking(rows, len(special) or size)
+    bases = Product.taking([species for species, _ in special], size)
+    absent = np.array([term == _NONE for term in slot], bool)
+
+    def factor(y: Array) -> Array:
+        shape = (-1, *[1] * (y.ndim - 1))
+        if special:
+            y = bases(y) ** np.array([p for _, p in special], y.dtype).reshape(shape)
+        found = lookup(y)
+        if not absent.any():
+            return found
+        mask = jnp.broadcast_to(absent.reshape(shape), found.shape)
+        return lax.select(mask, jnp.ones_like(found), found)
+
+    return factor

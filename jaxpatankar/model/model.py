@@ -7,6 +7,7 @@ from jax import Array
 from ..linear.network import Network, PairFlows, Rates
 from ..linear.vectors import Vector, everywhere
 from .choice import Choice
+from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
 
@@ -18,6 +19,7 @@ class Model(eqx.Module):
     network: Network = eqx.field(static=True)
     packing: Packing = eqx.field(static=True)
     choice: Choice = eqx.field(static=True)
+    jacobian: SparseJacobian | None = eqx.field(static=True, default=None)
 
     @property
     def signed(self) -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import PyTreeDef
 
 from .._types import Species, State
 from ..linear.vectors import Vector
+from ..native import stack, unstack
 
 
 def is_named(state: object) -> bool:
@@ -41,6 +42,8 @@ class Packing:
     dtype: np.dtype
     stacked: bool = False
     """Whether the species share one leaf, along its first axis."""
+    native: bool = False
+    """Whether to stack them by machine code, which only works outside a kernel."""
 
     @classmethod
     def of(cls, state: State) -> "Packing":
@@ -95,8 +98,8 @@ class Packing:
         if was == stacked:
             return leaves
         if stacked:
-            return [jnp.stack(leaves, axis)]
-        return list(jnp.unstack(leaves[0], axis=axis))
+            return [stack(leaves, axis, self.native)]
+        return list(unstack(leaves[0], axis, self.native))
 
     def index(self, species: Species, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""

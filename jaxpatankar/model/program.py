@@ -1,29 +1,34 @@
 """A model's rates, traced once, with everything that they close over made explicit."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
 
-from .._backend import run_equations
+from .._backend import MOVEMENT, run_equations, shaped
 from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
+from ..native import routine_p
 
 RatesOfVector = Callable[[Array, Vector], Rates]
 
 TIME = -1
 """Stands for t among the inputs that a rate depends on."""
 
-_POLYNOMIAL = frozenset(
-    ("add", "sub", "mul", "neg", "square", "integer_pow", "convert_element_type")
-)
+_POLYNOMIAL = {"add", "sub", "mul", "neg", "square", "integer_pow", "reduce_sum"}
+_POLYNOMIAL |= {"convert_element_type", "gather", "select_n", routine_p.name, *MOVEMENT}
+_NO_JVP = {
+    "custom_vjp_call": "jax.custom_vjp",
+    "pure_callback": "jax.pure_callback",
+    "ffi_call": "jax.ffi.ffi_call",
+}
 
 
 def _variables(atoms: Sequence[jax.core.Atom]) -> list[Var]:
@@ -96,7 +101,9 @@ class Program(eqx.Module):
         return Program(self.constants, self.code, window)
 
     def __call__(self, t: Array, y: Vector) -> Rates:
+        """The rates. A program traced with several copies of y gets it for each."""
         code = self.code
+        y *= self.leaves // len(y)
         if self.window is not None:
             t = with_value(t, jnp.clip(t, *self.window))
         known = dict(
@@ -104,6 +111,11 @@ class Program(eqx.Module):
         )
         outputs = run_equations(code.jaxpr, code.eqns, known, list(code.jaxpr.outvars))
         return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
+
+    @property
+    def leaves(self) -> int:
+        """How many arrays it takes after t."""
+        return len(self.code.jaxpr.invars) - 1
 
     @property
     def depends(self) -> dict[RateKey, frozenset[int]]:
@@ -122,6 +134,25 @@ class Program(eqx.Module):
             eqn.primitive.name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
             for eqn in self.code.eqns
         )
+
+    @property
+    def without_forward_derivative(self) -> str | None:
+        """The name of a function in the rates that `jax.jvp` refuses, if any."""
+        return next(_refusing_jvp(self.code.eqns), None)
+
+
+def _refusing_jvp(eqns: Sequence[JaxprEqn]) -> Iterator[str]:
+    for eqn in eqns:
+        name = eqn.primitive.name
+        if name in _NO_JVP and any(map(_is_float, _variables(eqn.invars))):
+            yield _NO_JVP[name]
+        elif name != "custom_jvp_call":
+            for inner in jaxprs_in_params(eqn.params):
+                yield from _refusing_jvp(inner.eqns)
+
+
+def _is_float(x: Var) -> bool:
+    return jnp.issubdtype(shaped(x).dtype, jnp.inexact)
 
 
 def _shielded(values: dict[Var, Array]) -> dict[Var, Array]:

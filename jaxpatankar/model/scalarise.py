@@ -6,17 +6,18 @@ indexing is resolved at trace time, so only the arithmetic is left.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .._backend import ELEMENTWISE, MOVEMENT, run_equations, shaped
+from .._backend import ELEMENTWISE, run_equations, shaped
+from .folding import fold, moved_operands, origins, targets
 
 Cell: TypeAlias = Array | np.generic
 """One entry: a traced scalar, or a constant."""
@@ -25,24 +26,6 @@ Value: TypeAlias = Array | np.ndarray
 
 # The matrix of flows of the largest system that is unrolled.
 _MOST_CELLS = 1600
-
-# For each indexing primitive, how many leading operands are data and not indices.
-_INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
-
-# Evaluating these through JAX would compile a program for every index.
-_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
-    "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
-    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
-    "stack": lambda *xs, axis: np.stack(xs, axis),
-    "slice": lambda x, start_indices, limit_indices, strides: x[
-        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
-    ],
-    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(x, tuple(set(range(len(shape))) - set(broadcast_dimensions))),
-        shape,
-    ),
-    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
-}
 
 
 def is_zero(cell: Cell) -> bool:
@@ -120,16 +103,6 @@ def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Va
     return run_equations(jaxpr, [eqn], known, list(eqn.outvars))
 
 
-def _fold(eqn: JaxprEqn, operands: Sequence[Value], **changes: int) -> list[np.ndarray]:
-    """Evaluate a primitive on constants, now."""
-    name, params = eqn.primitive.name, eqn.params | changes
-    if name in _IN_NUMPY:
-        return [np.asarray(_IN_NUMPY[name](*operands, **params))]
-    with jax.ensure_compile_time_eval():
-        result = eqn.primitive.bind(*operands, **params)
-    return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
-
-
 def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
     name = eqn.primitive.name
     if name == "jit":
@@ -155,11 +128,10 @@ def _apply_to_small(
     name = eqn.primitive.name
     constant = [_is_constant(x) for x in operands]
     has_cells = any(map(_is_cells, operands))
-    plain = name in ELEMENTWISE or name in MOVEMENT or name == "iota"
-    if all(constant) and (plain or name in _INDEXING):
-        return _fold(eqn, operands)
-    if name in MOVEMENT or name in _INDEXING:
-        count = _INDEXING.get(name, len(operands))
+    count = moved_operands(eqn)
+    if all(constant) and (count or name in ELEMENTWISE or name == "iota"):
+        return fold(eqn, operands)
+    if count:
         # Long arrays that no cell touches, such as a network's layers, stay whole.
         narrow = all(np.size(x) <= 64 for x in operands[:count]) and out.size <= 64
         wanted = has_cells or narrow or any(constant) or np.ndim(operands[0]) == 0
@@ -202,14 +174,13 @@ def _scalar(eqn: JaxprEqn, cells: Sequence[Cell]) -> Cell:
     if name == "select_n" and not isinstance(cells[0], Array):
         return cells[1 + int(cells[0])]
     if not any(isinstance(cell, Array) for cell in cells):
-        return _fold(eqn, [np.asarray(cell) for cell in cells])[0].flat[0]
+        return fold(eqn, [np.asarray(cell) for cell in cells])[0].flat[0]
     return eqn.primitive.bind(*cells, **eqn.params)
 
 
 def _move(
     eqn: JaxprEqn, data: Sequence[Value], indices: Sequence[Value]
 ) -> Sequence[Value] | None:
-    """Find where each entry goes, by running the primitive on the entries' numbers."""
     if eqn.primitive.name == "dynamic_slice" and np.ndim(data[0]) == 1:
         # JAX would take the last entry, and so hide the mistake.
         size, start = len(data[0]), int(indices[0])
@@ -218,14 +189,8 @@ def _move(
                 f"The model uses the index {start} on an array of length {size}. "
                 "Indices start at 0; check them against `y0` and `args`."
             )
-    pool, labels = [], []
-    for value in data:
-        count = np.size(value)
-        label = np.arange(len(pool), len(pool) + count, dtype=np.int32)
-        labels.append(label.reshape(np.shape(value)))
-        pool.extend(_split(value).flat)
-    out_of_bounds = {"fill_value": -1} if eqn.primitive.name == "gather" else {}
-    moved = _fold(eqn, [*labels, *indices], **out_of_bounds)
+    pool = [cell for value in data for cell in _split(value).flat]
+    moved = origins(eqn, [np.shape(value) for value in data], indices)
     if any((label < 0).any() for label in moved):
         return None
     return [_cells([pool[k] for k in label.flat], label.shape) for label in moved]
@@ -234,29 +199,11 @@ def _move(
 def _scatter(
     eqn: JaxprEqn, target: Value, indices: Value, updates: Value
 ) -> Sequence[Value]:
-    """Find where each update lands, by gathering the target's numbers in its place."""
-    numbers = eqn.params["dimension_numbers"]
-    shape, update_shape = np.shape(target), np.shape(updates)
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    window = iter(update_shape[d] for d in numbers.update_window_dims)
-    with jax.ensure_compile_time_eval():
-        places = lax.gather(
-            np.arange(math.prod(shape), dtype=np.int32).reshape(shape),
-            indices,
-            lax.GatherDimensionNumbers(
-                numbers.update_window_dims,
-                numbers.inserted_window_dims,
-                numbers.scatter_dims_to_operand_dims,
-                numbers.operand_batching_dims,
-                numbers.scatter_indices_batching_dims,
-            ),
-            [1 if d in dropped else next(window) for d in range(len(shape))],
-            mode="clip" if eqn.params["mode"] == lax.GatherScatterMode.CLIP else "fill",
-            fill_value=-1,
-        )
+    shape = np.shape(target)
+    places = targets(eqn, shape, indices, np.shape(updates))
     cells = list(_split(target).flat)
     adds = eqn.primitive.name == "scatter-add"
-    for place, update in zip(np.asarray(places).flat, _split(updates).flat):
+    for place, update in zip(places, _split(updates).flat):
         if place >= 0:
             cells[place] = _total([cells[place], update]) if adds else update
     return [_cells(cells, shape)]

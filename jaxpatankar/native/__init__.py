@@ -3,11 +3,26 @@
 `in_kernel` wraps a function in a primitive (`primitive`, `transformations`). On the CPU
 its jaxpr is flattened (`blocks`), written as LLVM's text (`compiler`, `interpreter` and
 the rules that it calls), compiled (`machine`) and called by XLA (`ffi`, `runtime.ll`).
+A loop over index tables can give the compiler a form of its own (`routines`).
 """
 
 from . import transformations as _transformations  # noqa: F401
 from .interrupts import interruptibly
 from .machine import host
 from .primitive import in_kernel, why_not_native
+from .routines import Routine, Smooth, routine_p
+from .stacking import stack, unstack
+from .tensors import MOST_IN_REGISTERS
 
-__all__ = ["host", "in_kernel", "interruptibly", "why_not_native"]
+__all__ = [
+    "MOST_IN_REGISTERS",
+    "Routine",
+    "Smooth",
+    "host",
+    "in_kernel",
+    "interruptibly",
+    "routine_p",
+    "stack",
+    "unstack",
+    "why_not_native",
+]

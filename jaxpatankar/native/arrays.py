@@ -13,7 +13,7 @@ import numpy as np
 
 from .blocks import Variable
 from .code import INT64, POINTER, Code, Value
-from .memory import Buffer, Index, Tables, constant_buffer, size_in_bytes
+from .memory import Buffer, Index, Tables, size_in_bytes
 from .tensors import (
     Position,
     Shape,
@@ -67,7 +67,7 @@ class Arrays:
     def constant(self, like: Like, array: np.ndarray) -> Tensor:
         """The array with these numbers."""
         if not is_small(like.shape):
-            return Tensor.stored(like.shape, constant_buffer(self.code, array), False)
+            return Tensor.stored(like.shape, self.tables.constant(array), False)
         numbers = [self.code.constant(x, like.dtype) for x in array.flat]
         return self.in_registers(like, numbers)
 

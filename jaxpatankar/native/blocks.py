@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .. import _backend
 from .code import SCALAR_TYPES
+from .routines import routine_p
 
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 # Parameters that say how fast or where to compute, and not what.
@@ -43,6 +44,8 @@ class Operation:
     blocks: Sequence["Block"] = ()
     """The branches of a `cond`, the body of a `scan`, or a `while`'s test and body."""
     last_uses: Sequence[Variable] = ()
+    trusted: bool = False
+    """Whether it is part of a routine, whose indices are in range and loops finite."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -103,6 +106,13 @@ def _inline(
         results = operands = read(eqn.invars)
         if (call := _backend.called(eqn)) is not None:
             results = _inline(call.jaxpr, [operands[k] for k in call.operands], into)
+        elif eqn.primitive is routine_p:
+            narrow = eqn.params["routine"].narrow(*map(_backend.shaped, eqn.invars))
+            body = Block([], [], [])
+            results = _inline(narrow, operands, body.operations)
+            for operation in body.walk():
+                operation.trusted = True
+            into += body.operations
         elif eqn.primitive.name not in _IDENTITIES:
             results = [_variable(x.aval) for x in eqn.outvars]
             into.append(_operation(eqn, operands, results))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax.extend.core import Jaxpr
 
 from .arithmetic import minimum
@@ -35,6 +36,8 @@ class Source(NamedTuple):
     members: int
     """How many members one call runs."""
     scratch_bytes: int
+    constants: dict[str, np.ndarray]
+    """What each global pointer must point to. Their names tell their contents."""
 
 
 def translate(
@@ -52,7 +55,9 @@ def translate(
     lanes = vector_bits // bits
     is_short = len(operations) <= _MOST_OPERATIONS_IF_SHORT
     largest = max((math.prod(x.shape) for x in block.outputs), default=0)
-    if is_short and (
+    # Two vectors also share the work of reading an index table.
+    reads_tables = any(op.trusted and op.blocks for op in operations)
+    if (is_short or reads_tables) and (
         count == 1 or (count > lanes and largest <= _MOST_ENTRIES_IN_CACHE)
     ):
         lanes *= 2
@@ -72,7 +77,8 @@ ret i1 true
 }}
 attributes #0 = {{ nounwind "prefer-vector-width"="{vector_bits}" }}
 """
-    return Source(text, lanes if arrays.batched else 1, arrays.scratch_bytes)
+    members = lanes if arrays.batched else 1
+    return Source(text, members, arrays.scratch_bytes, arrays.tables.constants)
 
 
 def _write(arrays: Arrays, block: Block, batched: Sequence[bool]) -> None:

@@ -79,6 +79,9 @@ class Kernel:
     def __init__(self, source: Source, digest: str) -> None:
         self.library, self.digest = Library(source.text), digest
         self.lanes, self.scratch_bytes = source.members, source.scratch_bytes
+        self._constants = source.constants
+        for name, array in source.constants.items():
+            c_void_p.from_address(self.library.address(name)).value = array.ctypes.data
 
     def __call__(
         self,
@@ -124,7 +127,8 @@ class Runtime:
 
     def load(self, source: Source) -> Kernel:
         """Compile a module, unless it is in memory already."""
-        digest = hashlib.sha256(f"{host()}{source}".encode()).hexdigest()
+        identity = f"{host()}{source.members} {source.scratch_bytes}{source.text}"
+        digest = hashlib.sha256(identity.encode()).hexdigest()
         kernel = self.kernels.get(digest) or Kernel(source, digest)
         self.forget_released()
         return self.kernels.setdefault(digest, kernel)

@@ -1,7 +1,7 @@
 """Primitives that read or write at computed positions.
 
 As in XLA, a window that sticks out of its array is moved inside, filled or dropped.
-No address is ever out of range.
+No address is ever out of range. Only the indices of a routine are `trusted` unchecked.
 """
 
 import functools
@@ -18,23 +18,27 @@ from .code import BOOL, INT64, Value
 from .conversions import convert
 from .memory import Index
 from .movement import rearranged
-from .tensors import Position, Shape, Tensor
+from .tensors import Position, Shape, Tensor, positions
 
 _Mode = lax.GatherScatterMode
 
 
-def _clamped(start: Value, last: int) -> tuple[Index, Value]:
+def _clamped(start: Value, last: int, trusted: bool) -> tuple[Index, Value]:
     """A start brought between 0 and `last`, and whether it was there already."""
     if start.known is not None:
         index = min(max(int(start.known), 0), last)
         return index, start.code.constant(index == start.known, BOOL)
+    if trusted:
+        return convert(start, INT64), start.code.constant(True, BOOL)
     inside = minimum(maximum(start, 0), min(last, int(np.iinfo(start.dtype).max)))
     return convert(inside, INT64), inside.equals(start)
 
 
-def _corner(starts: Sequence[Tensor], whole: Shape, window: Shape) -> list[Index]:
+def _corner(
+    starts: Sequence[Tensor], whole: Shape, window: Shape, trusted: bool
+) -> list[Index]:
     axes = zip(starts, whole, window)
-    return [_clamped(start.at(()), n - size)[0] for start, n, size in axes]
+    return [_clamped(start.at(()), n - size, trusted)[0] for start, n, size in axes]
 
 
 def _shifted(position: Position, corner: Position) -> list[Index]:
@@ -42,16 +46,31 @@ def _shifted(position: Position, corner: Position) -> list[Index]:
 
 
 def _dynamic_slice(
-    arrays: Arrays, out: Variable, x: Tensor, *starts: Tensor, slice_sizes: Shape
+    arrays: Arrays,
+    out: Variable,
+    x: Tensor,
+    *starts: Tensor,
+    slice_sizes: Shape,
+    trusted: bool,
 ) -> Tensor:
-    corner = _corner(starts, x.shape, out.shape)
+    corner = _corner(starts, x.shape, out.shape, trusted)
     return rearranged(arrays, out, x, lambda position: _shifted(position, corner))
 
 
 def _dynamic_update_slice(
-    arrays: Arrays, out: Variable, x: Tensor, update: Tensor, *starts: Tensor
+    arrays: Arrays,
+    out: Variable,
+    x: Tensor,
+    update: Tensor,
+    *starts: Tensor,
+    trusted: bool,
 ) -> Tensor:
-    corner = _corner(starts, x.shape, update.shape)
+    corner = _corner(starts, x.shape, update.shape, trusted)
+    if x.is_small and not any(isinstance(start, Value) for start in corner):
+        new = {
+            tuple(_shifted(p, corner)): update.at(p) for p in positions(update.shape)
+        }
+        return arrays.view(out, lambda p: new.get(tuple(p)) or x.at(p))
     arrays.settle([update], only_others=True)
     result = arrays.writable(x, out)
     arrays.each(update.shape, lambda p: result.set(_shifted(p, corner), update.at(p)))
@@ -67,10 +86,11 @@ class _Windows:
         indices: Tensor,
         shape: Shape,
         numbers: lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers,
+        trusted: bool,
     ) -> None:
         # The two kinds of numbers have the same fields, under other names.
         self._offsets, dropped, self._indexed, own, theirs = numbers
-        self._whole, self._indices = whole, indices
+        self._whole, self._indices, self._trusted = whole, indices, trusted
         self._shared = dict(zip(own, theirs))
         self._kept = [k for k in range(len(whole)) if k not in (*dropped, *own)]
         self._sizes = {axis: shape[k] for axis, k in zip(self._kept, self._offsets)}
@@ -86,7 +106,7 @@ class _Windows:
         flags = []
         for k, axis in enumerate(self._indexed):
             last = self._whole[axis] - self._sizes.get(axis, 1)
-            start, fits = _clamped(self._indices.at([*row, k]), last)
+            start, fits = _clamped(self._indices.at([*row, k]), last, self._trusted)
             place[axis] += start
             flags.append(fits)
         return place, functools.reduce(operator.and_, flags) if flags else None
@@ -106,11 +126,12 @@ def _gather(
     dimension_numbers: lax.GatherDimensionNumbers,
     slice_sizes: Shape,
     mode: lax.GatherScatterMode,
+    trusted: bool,
     fill_value: float = 0,
 ) -> Tensor:
     _require_known(mode)
     arrays.settle([x, indices])
-    windows = _Windows(x.shape, indices, out.shape, dimension_numbers)
+    windows = _Windows(x.shape, indices, out.shape, dimension_numbers, trusted)
 
     def entry(position: Position) -> Value:
         place, fits = windows.locate(position)
@@ -131,15 +152,17 @@ def _scatter(
     *,
     dimension_numbers: lax.ScatterDimensionNumbers,
     mode: lax.GatherScatterMode,
+    trusted: bool,
     update_consts: object,
     update_jaxpr: object = None,
 ) -> Tensor:
     _require_known(mode)
     if combine is None and update_jaxpr is not None:
         raise Unsupported("it does not know `.at[...].apply`")
-    arrays.settle([indices, updates])
+    arrays.settle([indices])
+    arrays.settle([updates], only_others=True)
     result = arrays.writable(x, out)
-    windows = _Windows(x.shape, indices, updates.shape, dimension_numbers)
+    windows = _Windows(x.shape, indices, updates.shape, dimension_numbers, trusted)
 
     def visit(position: Position) -> None:
         place, fits = windows.locate(position)

@@ -119,6 +119,8 @@ class Interpreter:
         if name in ELEMENTWISE:
             combine = functools.partial(ELEMENTWISE[name], **params)
             return [self._arrays.elementwise(outs[0], combine, *operands)]
+        if name in indexing.RULES:
+            params = {**params, "trusted": operation.trusted}
         if name in _SEVERAL:
             return _SEVERAL[name](self._arrays, outs, *operands, **params)
         return [_RULES[name](self._arrays, outs[0], *operands, **params)]
@@ -153,7 +155,10 @@ class Interpreter:
         carried = _Carried(self._arrays, variables, homes)
         return carried, carried.registers(start)
 
-    def _leave_if_interrupted(self) -> None:
+    def _leave_if_interrupted(self, loop: Operation) -> None:
+        inner = (x for block in loop.blocks for x in block.walk())
+        if loop.trusted and sum(bool(x.blocks) for x in inner) < 2:
+            return  # It is over in a moment.
         flag = self._code.here(
             "load atomic i32, ptr %stop monotonic, align 4", INT32, 1
         )
@@ -172,7 +177,7 @@ class Interpreter:
             return self._code.any_lane(flags[0])
 
         def round_(values: list[Value]) -> list[Value]:
-            self._leave_if_interrupted()
+            self._leave_if_interrupted(operation)
             state = carried.get(values)
             run = functools.partial(self.run, body, [*operands[own:], *state])
             return carried.put(self._only_where(flags[0], run, state))
@@ -189,7 +194,7 @@ class Interpreter:
             return arrays.view(variable, lambda position: x.at([k, *position]), x)
 
         def round_(k: Value, values: list[Value]) -> list[Value]:
-            self._leave_if_interrupted()
+            self._leave_if_interrupted(operation)
             k = length - 1 - k if params["reverse"] else k
             pairs = zip(body.inputs[first + count :], operands[first:])
             rows = [row(variable, x, k) for variable, x in pairs]

@@ -79,5 +79,6 @@ def interruptibly(call: Callable[[], T]) -> T:
 def _let_stop(result: Array) -> None:
     """Give kernels time to see the signal. XLA's own loops run on regardless."""
     deadline = time.monotonic() + _SECONDS_TO_STOP
-    while not result.is_ready() and time.monotonic() < deadline:
+    is_ready = result.is_ready  # pyright: ignore[reportAttributeAccessIssue]
+    while not is_ready() and time.monotonic() < deadline:
         time.sleep(0.001)

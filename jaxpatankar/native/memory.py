@@ -79,33 +79,38 @@ def size_in_bytes(entries: int, dtype: np.dtype, lanes: int) -> int:
     return 64 * -(-entries * dtype.itemsize * lanes // 64)
 
 
-def constant_buffer(code: Code, array: np.ndarray) -> Buffer:
-    """A buffer that is part of the machine code."""
-    data = array.tobytes()
-    name = "@table" + hashlib.sha256(data).hexdigest()[:32]
-    escaped = "\\" * bool(data) + data.hex("\\")
-    code.declarations[name] = (
-        f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 64'
-    )
-    return Buffer(code.named(name, POINTER), array.dtype, 1, constant=True)
-
-
 class Tables:
-    """Copies on the stack of values that something looks up by a computed position."""
+    """Values that something looks up by a computed position.
+
+    Attributes:
+        constants: The arrays that the module needs, by the name of the global pointer
+            that whoever loads it must set. As text, LLVM would be slow to read them.
+    """
 
     def __init__(self, code: Code) -> None:
         self._code = code
         self._slots: dict[str, str] = {}
+        self.constants: dict[str, np.ndarray] = {}
 
     def text(self) -> str:
         """The instructions that reserve the room. They must open the function."""
         return "\n".join(f"{name} = {room}" for name, room in self._slots.items())
 
+    def constant(self, array: np.ndarray) -> Buffer:
+        """A buffer that holds these numbers."""
+        array = np.ascontiguousarray(array)
+        name = "table" + hashlib.sha256(array.data).hexdigest()[:32]
+        self.constants[name] = array
+        self._code.declarations[name] = f"@{name} = global ptr null"
+        self._slots[f"%{name}"] = f"load ptr, ptr @{name}"
+        pointer = self._code.named(f"%{name}", POINTER)
+        return Buffer(pointer, array.dtype, 1, constant=True)
+
     def of(self, values: Sequence[Value]) -> Buffer:
         """A buffer that holds `values`."""
         code, dtype = self._code, values[0].dtype
         if all(x.known is not None for x in values):
-            return constant_buffer(code, np.array([x.known for x in values], dtype))
+            return self.constant(np.array([x.known for x in values], dtype))
         lanes = max(x.lanes for x in values)
 
         def write() -> Value:

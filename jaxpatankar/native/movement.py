@@ -149,6 +149,9 @@ def _assembled(arrays: Arrays, out: Variable, parts: Sequence[Part]) -> Tensor:
 
 
 def _concatenate(arrays: Arrays, out: Variable, *xs: Tensor, dimension: int) -> Tensor:
+    if len(filled := [x for x in xs if x.shape[dimension]]) == 1:
+        return filled[0]
+
     def part(k: int) -> Part:
         start = sum(x.shape[dimension] for x in xs[:k])
         return (

@@ -123,26 +123,38 @@ def why_not_native(jaxpr: Jaxpr) -> str | None:
     return None
 
 
-def _lower_for_cpu(ctx: mlir.LoweringRuleContext, *operands, **params):
-    fn = functools.partial(plain, **params)
-    avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
+def lower_for_cpu(
+    ctx: mlir.LoweringRuleContext,
+    operands: Sequence[mlir.ir.Value],
+    fn: Callable[..., Sequence[Array]],
+    find_source: Callable[[], Source],
+    count: int,
+) -> Sequence[mlir.ir.Value]:
+    """Lower to a call of a module for `count` members, or else to `fn`, its meaning."""
     if not _backend.is_for_export(ctx):
         try:
-            kernel = runtime().load(source(avals, **params))
+            kernel = runtime().load(find_source())
         except Unsupported:
             pass
         else:
             _backend.keep_until_compiled(ctx, kernel)
-            (count,) = _leading(avals, params["batched"]) or (1,)
             results = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in ctx.avals_out]
 
-            def fn(*operands: Array) -> list[Array]:
+            def call(*operands: Array) -> list[Array]:
                 return kernel(operands, results, count)
 
+            fn = call
     return mlir.lower_fun(fn)(ctx, *operands)
+
+
+def _lower_kernel(ctx: mlir.LoweringRuleContext, *operands, **params):
+    avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
+    (count,) = _leading(avals, params["batched"]) or (1,)
+    fn = functools.partial(plain, **params)
+    return lower_for_cpu(ctx, operands, fn, lambda: source(avals, **params), count)
 
 
 kernel_p.def_impl(plain)
 kernel_p.def_abstract_eval(_shapes)
 mlir.register_lowering(kernel_p, mlir.lower_fun(plain))
-mlir.register_lowering(kernel_p, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(kernel_p, _lower_kernel, platform="cpu")

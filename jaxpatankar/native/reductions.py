@@ -8,7 +8,7 @@ import numpy as np
 
 from .arithmetic import ELEMENTWISE
 from .arrays import Arrays
-from .blocks import Unsupported, Variable
+from .blocks import Variable
 from .code import BOOL, INT64, Value
 from .conversions import convert
 from .memory import Index
@@ -45,6 +45,18 @@ def _fold(
     code, combine = arrays.code, ELEMENTWISE[name]
     neutral = code.constant(_neutral(name, out.dtype), out.dtype)
     in_lanes = contiguous and arrays.fills_lanes(extents, len(extents) - 1)
+
+    if arrays.batched and not (contiguous or is_small(extents) or is_small(out.shape)):
+        # Walking down a column would miss the cache at every term.
+        totals = arrays.computed(out, lambda _: neutral)
+
+        def take_row(q: Position) -> None:
+            arrays.sweep(
+                out.shape, lambda p: totals.set(p, combine(totals.at(p), term(p, q)))
+            )
+
+        arrays.sweep(extents, take_row)
+        return totals
 
     def entry(p: Position) -> Value:
         if not math.prod(extents):
@@ -190,51 +202,12 @@ def _cumulative(
     return arrays.loaded(result)
 
 
-def _triangular_solve(
-    arrays: Arrays,
-    out: Variable,
-    matrix: Tensor,
-    rhs: Tensor,
-    *,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
-) -> Tensor:
-    if not left_side:
-        raise Unsupported("it does not know `triangular_solve` from the right")
-    code, size = arrays.code, matrix.shape[-1]
-    arrays.settle([matrix])
-    x = arrays.writable(rhs, out)
-
-    def row(position: Position) -> None:
-        *batch, column, done = position
-
-        def number(k: Index) -> Index:
-            return k if lower != transpose_a else size - 1 - k
-
-        def factor(j: Index) -> Value:
-            return matrix.at([*batch, *((j, i) if transpose_a else (i, j))])
-
-        def subtract(k: Value, total: list[Value]) -> list[Value]:
-            return [total[0] - factor(number(k)) * x.at([*batch, number(k), column])]
-
-        i = number(done)
-        (total,) = code.repeat(done, subtract, [x.at([*batch, i, column])])
-        x.set([*batch, i, column], total if unit_diagonal else total / factor(i))
-
-    arrays.sweep((*out.shape[:-2], out.shape[-1], size), row, in_lanes=False)
-    return arrays.loaded(x)
-
-
 _NAMES = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 
 RULES: dict[str, Callable[..., Tensor]] = {
     "argmax": functools.partial(_arg_extreme, "gt"),
     "argmin": functools.partial(_arg_extreme, "lt"),
     "dot_general": _dot_general,
-    "triangular_solve": _triangular_solve,
     **{f"cum{k}": functools.partial(_cumulative, name) for k, name in _NAMES.items()},
     **{f"reduce_{k}": functools.partial(_reduce, name) for k, name in _NAMES.items()},
     **{f"reduce_{k}": functools.partial(_reduce, k) for k in ("and", "or", "xor")},

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._types import LinearSolver
 from ..linear.guards import at_least, with_value
 from ..linear.vectors import Vector, negligible
+from ..model.build import build_model
+from ..model.description import Description
 from ..model.model import Model
 
 
@@ -45,10 +48,20 @@ class Scheme(eqx.Module):
         linear_solves: eqx.AbstractVar[int]
         embedded_order: eqx.AbstractVar[int | None]
 
+    uses_jacobian: ClassVar[bool] = False
+
     @property
     def total_solves(self) -> int:
         """The linear solves of any kind in a step, which set the length of its code."""
         return max(self.linear_solves, 1)
+
+    def model_of(
+        self, description: Description, linear_solver: LinearSolver = "auto"
+    ) -> Model:
+        """A system, laid out for this scheme."""
+        return build_model(
+            description, self.total_solves, linear_solver, self.uses_jacobian
+        )
 
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:

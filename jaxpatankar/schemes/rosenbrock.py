@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from .._backend import in_any_member
 from ..linear.guards import at_most, smallest_denominator
+from ..linear.matrices import scaled
 from ..linear.network import OUTSIDE, Rates
-from ..linear.unrolled import scaled
 from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.linearisation import Linearisation
 from ..model.model import Model
@@ -44,6 +44,7 @@ class _Prediction(NamedTuple):
     error: Vector
     stages: list[Vector]
     """Where the rates were evaluated: the non-negative part of each stage."""
+    rates: list[Rates]
     solved: list[Vector]
     """Each increment k, plus the negative part of its stage."""
     broken: Array
@@ -62,7 +63,7 @@ def _predict(
     solve, broken = slopes.factor(gh)
     drift = slopes.drift()
     increments: list[Vector] = []
-    stages, solved = [], []
+    stages, rates, solved = [], [], []
     for a, c, node, tick in zip(tableau.a, tableau.c, tableau.nodes, tableau.clock):
         stage, terms, below = y, [], None
         if increments:
@@ -72,7 +73,8 @@ def _predict(
             # With W = I - gh J, the term gh J b for the negative part b is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
             terms.append(_combine(weights, [below, *increments]))
-        terms.append(tuple(gh * f for f in model.derivative(t + node * h, stage)))
+        rates.append(model.rates(t + node * h, stage))
+        terms.append(tuple(gh * f for f in model.network.change(rates[-1], y)))
         if drift is not None:
             terms.append(tuple(gh * (tick * h) * f for f in drift))
         result = solve(_combine([1.0] * len(terms), terms))
@@ -86,7 +88,7 @@ def _predict(
     if not model.rates.is_polynomial:
         thrown_back = map(_is_thrown_back, y, increments[0], predicted, error)
         broken |= ~everywhere(~flag for flag in thrown_back)
-    return _Prediction(predicted, error, stages, solved, broken)
+    return _Prediction(predicted, error, stages, rates, solved, broken)
 
 
 def _is_thrown_back(old: Array, first: Array, new: Array, error: Array) -> Array:
@@ -171,7 +173,8 @@ def _needs_no_correction(
 ) -> Array:
     """Whether the prediction is non-negative, finite, and keeps a closed sum."""
     network, dtype = model.network, y[0].dtype
-    before, after = network.mass(y), network.mass(guess.y)
+    # The sum of the changes has far less rounding than the change of a long sum.
+    before, change = network.mass(y), network.mass(_combine((1, -1), [guess.y, y]))
     allowed = _MASS_ROUNDING_UNITS * float(jnp.finfo(dtype).eps) * before
     closed = everywhere(
         rate == 0
@@ -179,8 +182,8 @@ def _needs_no_correction(
         for key, rate in network.flows(some).items()
         if OUTSIDE in key
     )
-    conserves = ~closed | (jnp.abs(after - before) <= allowed)
-    finite = after < 1 / smallest_denominator(dtype)
+    conserves = ~closed | (jnp.abs(change) <= allowed)
+    finite = before + change < 1 / smallest_denominator(dtype)
     return everywhere([~guess.broken, conserves, finite, *(x >= 0 for x in guess.y)])
 
 
@@ -197,6 +200,7 @@ class RosenbrockPatankar(Scheme):
     order: ClassVar[int] = 4
     embedded_order: ClassVar[int] = 3
     linear_solves: ClassVar[int] = 1
+    uses_jacobian: ClassVar[bool] = True
     tableau: ClassVar[RosenbrockTableau] = RODAS
 
     @property
@@ -219,8 +223,7 @@ class RosenbrockPatankar(Scheme):
     ) -> Trial:
         model, tableau = slopes.model, self.tableau
         guess = _predict(tableau, slopes, t, y, h, empty)
-        first = model.rates(t, y)
-        last = model.rates(t + tableau.nodes[-1] * h, guess.stages[-1])
+        first, *_, last = guess.rates
         fine = _needs_no_correction(model, y, guess, (first, last))
         predicted = (guess.y, guess.error, guess.y)
 

@@ -8,7 +8,6 @@ from jax import Array
 from .._compiled import call_compiled
 from .._types import Args, Backend, LinearSolver, Number, State
 from ..linear.vectors import Vector
-from ..model.build import build_model
 from ..model.choice import reason_for_plain_jax
 from ..native import in_kernel
 from ..systems.base import System
@@ -85,7 +84,9 @@ def step(
             "time only."
         )
     refusal = reason_for_plain_jax(linear_solver, backend)
-    return call_compiled(_step, (scheme, system, linear_solver, refusal, t, y, h), args)
+    return call_compiled(
+        _step, (scheme, system, linear_solver, refusal, t, y, h), args, refusal
+    )
 
 
 def _step(
@@ -99,7 +100,7 @@ def _step(
     args: Args,
 ) -> Step:
     y = system.complete(y)
-    model = build_model(system.describe(y, args), scheme.total_solves, linear_solver)
+    model = scheme.model_of(system.describe(y, args), linear_solver)
     packing = model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)
     trial = in_kernel(try_step, scheme, model, t, packing.pack(y), h, refusal=refusal)

@@ -21,7 +21,7 @@ def as_numbers(value: object, name: str) -> Array | np.ndarray:
     if isinstance(value, float):  # NumPy's scalars serve as arrays, and are quicker.
         return cast(np.ndarray, np.float64(value))
     if type(value) is np.ndarray and value.dtype.kind in "fiub":
-        return value
+        return value if value.ndim else cast(np.ndarray, value[()])
     if isinstance(value, Array):
         return value
     try:

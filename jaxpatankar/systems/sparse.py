@@ -20,9 +20,9 @@ from .base import RateFunction, System, call_explaining
 class SparsePDS(System):
     """A large production–destruction system, in which few pairs exchange anything.
 
-    The components are reordered into a narrow band, so at a fixed bandwidth time and
-    memory are linear in their number. That covers chains, rings, columns with several
-    species a cell, and two-dimensional grids of moderate size.
+    The components are reordered so that the factors of its matrices stay sparse. Time
+    and memory are then linear in the length of a chain, a ring or a column, and
+    two-dimensional grids of moderate size are in reach.
 
     Args:
         src: For each flow, the index of the component that it leaves. Indices count

@@ -48,7 +48,7 @@ SYSTEMS = {
     "small PDS": (jp.PDS(matrix, sink=lambda t, y, k: y**2), (3,), {"dt": 0.1}),
     "large PDS": (jp.PDS(matrix), (41,), {"dt": 0.1}),
     "small Reactions": (chain(3), (3,), {}),
-    "large Reactions": (chain(35), (35,), {}),
+    "large Reactions": (chain(45), (45,), {}),
     "SparsePDS": (
         jp.SparsePDS(RING, np.roll(RING, 1), lambda t, y, k: k * y**2),
         (30,),
@@ -129,7 +129,7 @@ def test_a_plain_model_is_native_and_says_what_was_chosen():
     assert how.path == "native"
     for words in ("machine code for", "RosenbrockPatankar", "unrolled"):
         assert words in str(how)
-    assert "over a band" in str(
+    assert "over a narrow band" in str(
         jp.explain(SYSTEMS["SparsePDS"][0], np.ones(30), [0, 1], 1.0)
     )
 

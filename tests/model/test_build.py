@@ -18,28 +18,45 @@ def chain(size):
     return jp.Reactions("\n".join(f"A{k} -> A{k + 1} : 1" for k in range(size - 1)))
 
 
+def mixing(t, y, args):
+    return {(0, 1): y[0] * y[1].mean()}
+
+
+def pairs(src, dst):
+    return jp.SparsePDS(src, dst, lambda t, y, _: y[np.array(src)])
+
+
 @pytest.mark.parametrize(
     ("system", "shape", "solver", "expected"),
     [
-        (jp.Flows(ring), (40,), "auto", ("separate", "unrolled", "unrolled", False)),
-        (jp.Flows(ring), (41,), "auto", ("matrix", "looped", "dense", False)),
-        (jp.Flows(complete), (15,), "auto", ("matrix", "looped", "dense", False)),
-        (jp.Flows(ring), (3,), "dense", ("matrix", "dense", "dense", False)),
-        (jp.Flows(ring), (3, 1000), "auto", ("separate", "unrolled", None, True)),
-        (chain(34), (34,), "auto", ("matrix", "looped", "dense", False)),
+        (jp.Flows(ring), (40,), "auto", ("separate", "unrolled", "unrolled", ())),
+        (jp.Flows(ring), (41,), "auto", ("list", "sparse", "sparse", ())),
+        (jp.Flows(complete), (15,), "auto", ("list", "sparse", "sparse", ())),
+        (jp.Flows(ring), (3,), "dense", ("list", "dense", "sparse", ())),
+        (jp.Flows(ring), (3, 9), "auto", ("separate", "unrolled", "unrolled", (9,))),
+        (jp.Flows(mixing), (2, 9), "auto", ("separate", "unrolled", "sparse", ())),
+        (chain(42), (42, 9), "auto", ("list", "sparse", "sparse", (9,))),
+        (pairs([0], [1]), (2,), "auto", ("list", "banded", "sparse", ())),
         (
-            jp.SparsePDS([0], [1], lambda t, y, _: y[:1]),
-            (2,),
+            pairs([0] * 49, range(1, 50)),
+            (50,),
             "auto",
-            ("list", "banded", "dense", True),
+            ("list", "sparse", "sparse", ()),
         ),
-        (jp.Split(lambda t, y, _: [y]), (2,), "auto", ("terms", None, "dense", False)),
+        (jp.Split(lambda t, y, _: [y]), (2,), "auto", ("terms", None, "sparse", ())),
     ],
 )
 def test_the_choice(system, shape, solver, expected):
-    assert (
-        build_model(system.describe(np.ones(shape), None), 4, solver).choice == expected
-    )
+    description = system.describe(np.ones(shape), None)
+    assert build_model(description, 4, solver, linearised=True).choice[:4] == expected
+    assert build_model(description, 4, solver).choice[:4] == (*expected[:2], None, None)
+
+
+def test_less_and_less_is_written_out_past_the_largest_unrolled_model():
+    descriptions = (chain(n).describe(np.ones(n), None) for n in range(41, 125, 4))
+    written = np.array([build_model(x).choice.written for x in descriptions])
+    assert written[-1] == 0
+    assert (abs(np.diff(written)) < written[0] / 10).all()
 
 
 @pytest.mark.parametrize("size", [3, 15], ids=["unrolled", "tried and then stacked"])

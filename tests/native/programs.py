@@ -32,17 +32,6 @@ def padded(a, b, i):
     return wide[: len(a), : a.shape[1]]
 
 
-def substituted(a, b, i):
-    size = min(*a.shape, 5)
-    matrix = jnp.nan_to_num(a[:size, :size], posinf=1, neginf=-1)
-    rhs = jnp.nan_to_num(b[:size], posinf=1, neginf=-1)
-    options = {"left_side": True, "unit_diagonal": True}
-    rhs = tamed(lax.linalg.triangular_solve(matrix, rhs, lower=True, **options))
-    return b.at[:size].set(
-        lax.linalg.triangular_solve(matrix, rhs, transpose_a=True, **options)
-    )
-
-
 STEPS = [
     lambda a, b, i: a + b,
     lambda a, b, i: a * b - i,
@@ -80,7 +69,6 @@ STEPS = [
     lambda a, b, i: a.at[i, 1].multiply(b[0, 0]).at[0, i].min(2.0),
     shifted,
     padded,
-    substituted,
 ]
 
 

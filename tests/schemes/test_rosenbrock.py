@@ -143,8 +143,3 @@ def test_a_larger_system_takes_the_dense_jacobian():
     sol = jp.solve(system, y0, [0, 0.01], rates, rtol=1e-7)
     exact = expm(0.01 * (rates - np.diag(rates.sum(0))))[:, 0]
     np.testing.assert_allclose(sol.ys[-1], exact, rtol=1e-6)
-
-
-def test_a_grid_too_large_for_a_jacobian_is_refused():
-    with pytest.raises(ValueError, match="too large for 4000 unknowns"):
-        jp.solve(NPZD.system, np.ones((4, 1000)), [0, 1], scheme=SCHEME)

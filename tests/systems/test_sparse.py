@@ -85,10 +85,10 @@ def test_the_program_does_not_grow_with_the_grid():
     ("linear_solver", "cause"), [("auto", "too wide"), ("dense", "GB of memory")]
 )
 def test_a_matrix_too_large_for_memory_is_refused(linear_solver, cause):
-    src, dst = np.random.default_rng(0).integers(50_000, size=(2, 150_000))
+    src, dst = np.random.default_rng(0).integers(9000, size=(2, 180_000))
     system = jp.SparsePDS(src, dst, lambda t, y, args: y[src])
     with pytest.raises(ValueError, match=cause):
-        jp.solve(system, np.ones(50_000), [0, 1], linear_solver=linear_solver)
+        jp.solve(system, np.ones(9000), [0, 1], dt=1, linear_solver=linear_solver)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,161 @@
+"""Networks whose species are stacked, with a list of flows between fixed pairs."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from .guards import usable_denominator
+from .matrices import Product, from_entries
+from .network import (
+    BACKWARD,
+    FORWARD,
+    OUTSIDE,
+    SINK,
+    SOURCE,
+    Network,
+    Pair,
+    PairFlows,
+    RateKey,
+    Rates,
+)
+from .unrolled import Stoichiometry
+from .vectors import Vector
+
+StageSolver = Callable[[Array, Array, Array, Array], Array]
+"""From amounts, flows, sinks and positive denominators to the state after a stage."""
+SolverFor = Callable[[np.ndarray, np.ndarray, int], StageSolver]
+"""Gives the solver for flows from `src` to `dst`, among so many species."""
+
+
+class PairNetwork(Network):
+    """One leaf, with `flows[FORWARD][k]` from `src[k]` to `dst[k]`.
+
+    No pair joins a species to itself, but a pair may occur several times.
+
+    Args:
+        src: Indices into the leaf, flattened but for the axes of the `cells`.
+        dst: Likewise.
+        weights: The mass of one unit of each species.
+        cells: The shape of a grid that has these flows in every cell.
+        solver_for: Makes a stage solver, when one is first needed.
+        written: The `most` of `written_out`.
+    """
+
+    def __init__(
+        self,
+        src: np.ndarray,
+        dst: np.ndarray,
+        weights: np.ndarray,
+        cells: tuple[int, ...],
+        solver_for: SolverFor,
+        written: int,
+    ) -> None:
+        self._size, self._cells = len(weights), cells
+        self._weights = weights.reshape(-1, *[1] * len(cells))
+        self._ends = {FORWARD: (src, dst), BACKWARD: (dst, src)}
+        self._solver_for = solver_for
+        self._solvers: dict[tuple[Pair, ...], StageSolver] = {}
+        self._leaves = {
+            key: Product.taking(donors, self._size, written).transpose
+            for key, (donors, _) in self._ends.items()
+        }
+        enters, leaves = (self._leaves[key].matrix for key in (BACKWARD, FORWARD))
+        self._incidence = Product(enters - leaves, written)
+
+    def effect(self, key: RateKey, size: int) -> sparse.csr_array:
+        if key == FORWARD:
+            return self._incidence.matrix
+        return (1 if key == SOURCE else -1) * sparse.eye_array(size, format="csr")
+
+    def net(self, flows: PairFlows, like: Vector) -> Vector:
+        net = self._incidence(flows[FORWARD])
+        net = net + flows[SOURCE] if SOURCE in flows else net
+        net = net - flows[SINK] if SINK in flows else net
+        return (self._unweighted(net, like[0]),)
+
+    def loss(self, flows: PairFlows, like: Vector) -> Vector:
+        return (self._unweighted(self._leaving(flows), like[0]),)
+
+    def mass(self, y: Vector) -> Array:
+        return self._weighted(y[0]).sum(0)
+
+    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
+        amounts = self._weighted(start[0]) + moved.get(SOURCE, 0)
+        sinks = moved.get(SINK, jnp.zeros_like(amounts))
+        stays = usable_denominator(self._weighted(denominator[0]), self._leaving(moved))
+        keys = tuple(key for key in self._ends if key in moved)
+        if keys not in self._solvers:
+            src, dst = np.concatenate([self._ends[key] for key in keys], axis=1)
+            self._solvers[keys] = self._solver_for(src, dst, self._size)
+        flows = jnp.concatenate([moved[key] for key in keys])
+        result = self._solvers[keys](amounts, flows, sinks, stays)
+        return (self._unweighted(result, start[0]),)
+
+    def _leaving(self, flows: PairFlows) -> Array:
+        first, *rest = (self._leaves[k](flows[k]) for k in self._ends if k in flows)
+        return sum(rest, first + flows[SINK] if SINK in flows else first)
+
+    def _weighted(self, y: Array) -> Array:
+        y = y.reshape(self._size, *self._cells)
+        return y if (self._weights == 1).all() else y * self._weights.astype(y.dtype)
+
+    def _unweighted(self, masses: Array, like: Array) -> Array:
+        if (self._weights != 1).any():
+            masses /= self._weights.astype(like.dtype)
+        return masses.reshape(like.shape)
+
+
+class ListedNetwork(PairNetwork):
+    """A `PairNetwork` whose model gives one array, with a row for each rate."""
+
+    def __init__(
+        self,
+        stoichiometry: Sequence[Stoichiometry],
+        weights: np.ndarray,
+        cells: tuple[int, ...],
+        solver_for: SolverFor,
+        written: int,
+    ) -> None:
+        size, count = len(weights), len(stoichiometry)
+        rate, src, dst, mass = _columns([x.flows for x in stoichiometry], 4)
+        made, lost = src == OUTSIDE, dst == OUTSIDE
+        inner = ~made & ~lost
+        pairs, pair = np.unique(src[inner] * size + dst[inner], return_inverse=True)
+        super().__init__(
+            pairs // size, pairs % size, weights, cells, solver_for, written
+        )
+
+        def totals(length: int, rows: np.ndarray, which: np.ndarray) -> Product:
+            return Product(
+                from_entries((length, count), rows, rate[which], mass[which]), written
+            )
+
+        self._flows = {FORWARD: totals(len(pairs), pair, inner)}
+        for key, species, which in ((SOURCE, dst, made), (SINK, src, lost)):
+            if which.any():
+                self._flows[key] = totals(size, species[which], which)
+        column, species, amount = _columns([x.change for x in stoichiometry], 3)
+        self._change = Product(
+            from_entries((size, count), species, column, amount), written
+        )
+
+    def effect(self, key: RateKey, size: int) -> sparse.csr_array:
+        return self._change.matrix
+
+    def flows(self, rates: Rates) -> PairFlows:
+        return {key: totals(rates[0]) for key, totals in self._flows.items()}
+
+    def change(self, rates: Rates, like: Vector) -> Vector:
+        return (self._change(rates[0]),)
+
+
+def _columns(
+    groups: Sequence[Sequence[tuple[float, ...]]], width: int
+) -> list[np.ndarray]:
+    """The group, the indices and the amount of every entry, each as an array."""
+    rows = [(k, *entry) for k, group in enumerate(groups) for entry in group]
+    *indices, amounts = np.array(rows, float).reshape(-1, width).T
+    return [*(index.astype(np.int64) for index in indices), amounts]

@@ -1,0 +1,83 @@
+"""Evaluating primitives at trace time, on constants or on the numbers of entries."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
+
+from .._backend import MOVEMENT
+
+# For each indexing primitive, how many leading operands are data and not indices.
+_INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+# Evaluating these through JAX would compile a program for every index and shape.
+_IN_NUMPY: dict[str, Callable[..., ArrayLike]] = {
+    "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "slice": lambda x, start_indices, limit_indices, strides: x[
+        tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    ],
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
+        np.expand_dims(x, tuple(set(range(len(shape))) - set(broadcast_dimensions))),
+        shape,
+    ),
+    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
+    "lt": np.less,
+    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
+}
+
+
+def fold(
+    eqn: JaxprEqn, operands: Sequence[ArrayLike], **changes: int
+) -> list[np.ndarray]:
+    """Evaluate a primitive on constants, now."""
+    name, params = eqn.primitive.name, eqn.params | changes
+    if name in _IN_NUMPY:
+        return [np.asarray(_IN_NUMPY[name](*operands, **params))]
+    with jax.ensure_compile_time_eval():
+        result = eqn.primitive.bind(*operands, **params)
+    return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
+
+
+def moved_operands(eqn: JaxprEqn) -> int:
+    """How many leading operands a primitive only moves. The others are indices."""
+    name = eqn.primitive.name
+    return len(eqn.invars) if name in MOVEMENT else _INDEXING.get(name, 0)
+
+
+def origins(
+    eqn: JaxprEqn, shapes: Sequence[tuple[int, ...]], indices: Sequence[ArrayLike]
+) -> list[np.ndarray]:
+    """For each entry of each result, its number among all moved entries, or else -1."""
+    labels, first = [], 0
+    for shape in shapes:
+        count = math.prod(shape)
+        labels.append(np.arange(first, first + count, dtype=np.int32).reshape(shape))
+        first += count
+    out_of_bounds = {"fill_value": -1} if eqn.primitive.name == "gather" else {}
+    return fold(eqn, [*labels, *indices], **out_of_bounds)
+
+
+def targets(
+    eqn: JaxprEqn, shape: tuple[int, ...], indices: ArrayLike, updates: tuple[int, ...]
+) -> np.ndarray:
+    """For each update of a scatter, the number of the entry that gets it, or -1."""
+    numbers = eqn.params["dimension_numbers"]
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    window = iter(updates[d] for d in numbers.update_window_dims)
+    with jax.ensure_compile_time_eval():
+        places = lax.gather(
+            np.arange(math.prod(shape), dtype=np.int32).reshape(shape),
+            indices,
+            # The two kinds of numbers have the same fields, under other names.
+            lax.GatherDimensionNumbers(*numbers),
+            [1 if d in dropped else next(window) for d in range(len(shape))],
+            mode="clip" if eqn.params["mode"] == lax.GatherScatterMode.CLIP else "fill",
+            fill_value=-1,
+        )
+    return np.asarray(places).ravel()

@@ -1,0 +1,219 @@
+"""The rates of each kind of description, in either layout, and what they depend on."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import cast
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from scipy import sparse
+
+from ..linear.fill import TooLarge
+from ..linear.matrices import from_entries
+from ..linear.network import (
+    FORWARD,
+    OUTSIDE,
+    SINK,
+    SOURCE,
+    Network,
+    Pair,
+    RateKey,
+    Rates,
+)
+from ..linear.pairs import ListedNetwork, PairNetwork
+from ..linear.terms import TermNetwork
+from ..linear.unrolled import Stoichiometry
+from ..linear.vectors import Vector
+from .choice import JACOBIAN_LIMITS, Choice, stage_solver
+from .description import FlowList, FlowMatrix, MassAction, NamedFlows, Terms
+from .jacobian import SparseJacobian, by_colours, by_copies
+from .mass_action import separate_rates, stacked_rates
+from .model import Model
+from .program import Program, RatesOfVector
+from .scalarise import entrywise, is_zero
+from .sparsity import Marks, Tracker, labelled
+
+Shape = tuple[int, ...]
+
+
+class Form(abc.ABC):
+    """A description, ready to be laid out."""
+
+    @abc.abstractmethod
+    def separate(self, t: Array, y: Vector) -> Rates:
+        """One array for each rate, from one leaf a species."""
+
+    @abc.abstractmethod
+    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
+        """What each of those rates does."""
+
+    @abc.abstractmethod
+    def stacked(self, choice: Choice) -> tuple[Program, Network]:
+        """The rates of a stacked state, and the network that takes them."""
+
+    @abc.abstractmethod
+    def independent_cells(self) -> Shape:
+        """The shape of the grid if no rate joins two of its cells, and else `()`."""
+
+    @abc.abstractmethod
+    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
+        """The Jacobian of a model that was laid out from this form."""
+
+
+class TracedForm(Form):
+    """A user's function as a jaxpr."""
+
+    def __init__(self, description: NamedFlows | FlowMatrix | FlowList | Terms) -> None:
+        self._description = description
+        self._packing = dataclasses.replace(description.packing, native=False)
+        self._time = jax.ShapeDtypeStruct((), self._packing.dtype)
+        trace = jax.make_jaxpr(description.rates, return_shape=True)
+        self._jaxpr, shapes = trace(self._time, self._packing.abstract_state())
+        self._keys = sorted(shapes)
+
+    def _evaluate(self, t: Array, state: object) -> Rates:
+        closed, inputs = self._jaxpr, [t, *jax.tree.leaves(state)]
+        return dict(
+            zip(self._keys, jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs))
+        )
+
+    def separate(self, t: Array, y: Vector) -> Rates:
+        if self._packing.grid:
+            return self._evaluate(t, self._packing.unpack(y))
+        inputs = [t, *y] if self._packing.names else [t, y]
+        cells = dict(zip(self._keys, entrywise(self._jaxpr, inputs)))
+        if isinstance(self._description, NamedFlows):
+            return {pair: cell.item() for pair, cell in cells.items()}
+        flows = {(j, i): x for (i, j), x in np.ndenumerate(cells[FORWARD]) if i != j}
+        flows |= {(OUTSIDE, i): x for i, x in enumerate(cells.get(SOURCE, ()))}
+        flows |= {(i, OUTSIDE): x for i, x in enumerate(cells.get(SINK, ()))}
+        return {pair: x for pair, x in flows.items() if not is_zero(x)}
+
+    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
+        return {
+            pair: Stoichiometry.of_flow(*cast(Pair, pair)) for pair in separate.depends
+        }
+
+    def _rows(self, t: Array, y: Vector) -> Rates:
+        """The rates of a stacked state."""
+        packing = self._packing.stack()
+        rates = self._evaluate(t, packing.unpack(y))
+        if isinstance(self._description, NamedFlows):
+            flows = jnp.array(list(rates.values()), packing.dtype)
+            return {0: flows.reshape(len(self._keys), *packing.grid)}
+        if isinstance(self._description, FlowMatrix):
+            src, dst = self._pairs_in_matrix
+            return rates | {FORWARD: rates[FORWARD][dst, src]}
+        return rates
+
+    @functools.cached_property
+    def _pairs_in_matrix(self) -> tuple[np.ndarray, np.ndarray]:
+        inputs = [Marks.unknown(x.shape) for x in self._jaxpr.in_avals]
+        matrix = Tracker(0).run(self._jaxpr, inputs)[self._keys.index(FORWARD)]
+        dst, src = (matrix.nonzero & ~np.eye(self._packing.size, dtype=bool)).nonzero()
+        return src, dst
+
+    def stacked(self, choice: Choice) -> tuple[Program, Network]:
+        packing, solving = self._packing.stack(), (stage_solver(choice), choice.written)
+        ones = np.ones(packing.size)
+        match self._description:
+            case Terms():
+                network = TermNetwork()
+            case FlowList(src=src, dst=dst):
+                ones = np.ones(packing.size * math.prod(packing.grid))
+                network = PairNetwork(src, dst, ones, (), *solving)
+            case FlowMatrix():
+                network = PairNetwork(*self._pairs_in_matrix, ones, (), *solving)
+            case NamedFlows():
+                pairs = [Stoichiometry.of_flow(*pair) for pair in self._keys]
+                network = ListedNetwork(pairs, ones, packing.grid, *solving)
+        return Program.trace(self._rows, packing.abstract()), network
+
+    def independent_cells(self) -> Shape:
+        grid = self._packing.grid
+        if not grid or not isinstance(self._description, NamedFlows):
+            return ()
+        count = math.prod(grid)
+        numbers = np.arange(count).reshape(grid)
+        shapes = [x.shape for x in self._jaxpr.in_avals[1:]]
+        # One object serves all species, which spares the work of joining them.
+        inputs = [labelled(np.broadcast_to(numbers, shapes[0]), count)] * len(shapes)
+        found = _dependences(self._jaxpr, inputs, count)
+        own = found is not None and all(x.diagonal().sum() == x.nnz for x in found)
+        return grid if own else ()
+
+    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
+        (size, count), like = effect.shape, model.packing.abstract()
+        cells = math.prod(model.choice.cells or ())
+        numbers = np.arange(size).repeat(cells).reshape(len(like), *like[0].shape)
+        rates = self._rows if model.packing.stacked else self.separate
+        found = _dependences(
+            jax.make_jaxpr(rates)(self._time, like),
+            [labelled(np.asarray(x), size) for x in numbers],
+            size,
+        )
+        depends = None
+        if found is not None:
+            rows = sparse.vstack(
+                [sparse.csr_array((0, size), dtype=bool), *found], "coo"
+            )
+            depends = from_entries((count, size), rows.row // cells, rows.col)
+        return by_colours(effect, depends, model.choice.written)
+
+
+def _dependences(
+    closed: ClosedJaxpr, state: list[Marks], labels: int
+) -> list[sparse.csr_array] | None:
+    try:
+        found = Tracker(JACOBIAN_LIMITS.entries).run(
+            closed, [Marks.unknown(()), *state]
+        )
+    except TooLarge:
+        return None
+    return [
+        sparse.csr_array((x.nonzero.size, labels), dtype=bool)
+        if x.depends is None
+        else x.depends
+        for x in found
+    ]
+
+
+class ReactionForm(Form):
+    """Mass action."""
+
+    def __init__(self, reactions: MassAction) -> None:
+        self._reactions = reactions
+
+    def separate(self, t: Array, y: Vector) -> Rates:
+        return separate_rates(self._reactions, y)
+
+    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
+        return dict(enumerate(self._reactions.stoichiometry))
+
+    @functools.cached_property
+    def _stacked(self) -> tuple[RatesOfVector, np.ndarray]:
+        return stacked_rates(self._reactions)
+
+    def stacked(self, choice: Choice) -> tuple[Program, Network]:
+        reactions, (rates, species) = self._reactions, self._stacked
+        network = ListedNetwork(
+            reactions.stoichiometry,
+            np.array(reactions.weights),
+            reactions.packing.grid,
+            stage_solver(choice),
+            choice.written,
+        )
+        copies = reactions.packing.stack().abstract() * len(species)
+        return Program.trace(rates, copies), network
+
+    def independent_cells(self) -> Shape:
+        return self._reactions.packing.grid
+
+    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
+        return by_copies(effect, self._stacked[1], model.choice.written)
