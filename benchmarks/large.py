@@ -2,7 +2,7 @@
 
 It needs Linux and the `bench` extra. Every solver works in float64 on the same single
 core. `--mechanism` takes a file of one-way reactions in molecules, centimetres and
-seconds, which is run for a day; by default one of 75 species is generated.
+seconds, which is run for a day; by default one of 94 species is generated.
 """
 
 import argparse
@@ -53,7 +53,8 @@ def mechanism(path: Path | None) -> None:
 
     def curve(solver: Ours, members: int) -> Curve:
         rows = constants[: min(members, solver.most_members)]
-        for rtol in 10 ** -np.arange(1, 8, 0.5):
+        # Any looser, and MICM can blow up and then take many minutes.
+        for rtol in 10 ** -np.arange(2, 8, 0.5):
             found, seconds = warm(solver.prepare(rows, rtol), 0.3)
             found, own = np.asarray(found)[: len(exact)], exact[: len(rows)]
             errors = (abs(found - own) / (own + FLOOR)).max(1)

@@ -98,7 +98,7 @@ class Roadrunner(Solver):
         self.model = model = roadrunner.RoadRunner()
         model.addCompartment("box", 1.0, False)
         for i, amount in enumerate(self.y0):
-            model.addSpecies(f"y{i}", "box", amount, True, False, "", False)
+            model.addSpecies(f"y{i}", "box", initAmount=amount, forceRegenerate=False)
         for j, (reaction, own) in enumerate(zip(self.reactions, self.factors)):
             model.addParameter(f"k{j}", 1.0, False)
             sides = (
@@ -172,7 +172,7 @@ class Micm(Solver):
         start = type(inner.concentrations)(stored)
 
         def call() -> np.ndarray:
-            inner.concentrations = start
+            inner.concentrations[:] = start
             self.solver.solve(state, DAY)
             return np.array(inner.concentrations)[places]
 
