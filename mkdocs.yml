@@ -27,6 +27,7 @@ nav:
   - Reactions: reactions.md
   - Large systems: large-systems.md
   - Solving, batches and gradients: solving.md
+  - Events and switches: events.md
   - Choosing a scheme: schemes.md
   - Stiff chemistry: stiff.md
   - The order theory: theory.md

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ TARGETS = {
     "npzd": {"Diffrax": (5, 5), "LSODA": (1.5, 1)},
     "pollu": {"Diffrax": (10, 10), "LSODA": (3, 3)},
 }
+Call = Callable[[], object]
 _LONGEST_CALL, _ALONE = 20, 8
 
 
@@ -117,6 +119,7 @@ def compare(name: str, work: Workload, folder: Path) -> None:
     _draw(families, name, folder)
     chosen = {family: best_run(curves, 1e-3) for family, curves in families.items()}
     _other_shapes(chosen, work)
+    _many_outputs(chosen["jaxpatankar"], chosen["LSODA"], work, name)
     _one_trajectory(families, work)
     _gradients(chosen["jaxpatankar"], chosen["Diffrax"], work, name)
 
@@ -141,6 +144,16 @@ def _other_shapes(chosen: dict[str, Run], work: Workload) -> None:
             f"    {members:>6} members, {outputs:>3} outputs: " + ", ".join(cells),
             flush=True,
         )
+
+
+def _many_outputs(ours: Run, theirs: Run, work: Workload, name: str) -> None:
+    def call(run: Run, outputs: int) -> Call:
+        ts = np.linspace(0, work.end, outputs + 1)
+        return run.solver.prepare(work.parameters(MEMBERS), ts, run.rtol, run.atol)
+
+    one, many, peer = in_turns(call(ours, 1), call(ours, 200), call(theirs, 200))
+    report("200 outputs over one", many / one, "<= 2" if name == "npzd" else "")
+    report("200 outputs, times as fast as LSODA", peer / many, ">= 4")
 
 
 def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from . import problems, trees
 from .integrate.batch import solve_batch
+from .integrate.events import Event
 from .integrate.explanation import explain
 from .integrate.single import solve
 from .integrate.solution import Solution, SolveError
@@ -43,6 +44,7 @@ __all__ = [
     "PDS",
     "SSPMPRK22",
     "SSPMPRK43",
+    "Event",
     "Flows",
     "GeCo",
     "GeCo1",

@@ -11,16 +11,17 @@ import jax
 import jax.core
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, find_top_trace
-from jax.interpreters import mlir
+from jax.interpreters import mlir, partial_eval
 from jax.typing import ArrayLike
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
+    """The words of a text."""
     return frozenset(text.split())
 
 
 # Primitives that work entry by entry.
-ELEMENTWISE = _names(
+ELEMENTWISE = names(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
     cbrt ceil clamp convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor
     ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg nextafter
@@ -29,7 +30,7 @@ ELEMENTWISE = _names(
     sub tan tanh xor bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma"""
 )
 # Primitives that only move entries.
-MOVEMENT = _names(
+MOVEMENT = names(
     """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
     transpose unstack"""
 )
@@ -93,9 +94,18 @@ def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     """A jaxpr that takes the constants of `closed` as its first inputs, and those."""
     source = closed.jaxpr
     inputs = [*source.constvars, *source.invars]
-    names = source.debug_info.with_unknown_names()
-    jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, names)
+    info = source.debug_info.with_unknown_names()
+    jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, info)
     return jaxpr, closed.consts
+
+
+def pruned(closed: ClosedJaxpr, wanted: Sequence[bool]) -> ClosedJaxpr:
+    """A jaxpr with only some results, and only the work for those. Its inputs stay."""
+    jaxpr, consts = opened(closed)
+    jaxpr, _ = partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)
+    fixed, inputs = jaxpr.invars[: len(consts)], jaxpr.invars[len(consts) :]
+    rest = jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info
+    return ClosedJaxpr(Jaxpr(fixed, inputs, *rest), consts)
 
 
 class Call(NamedTuple):
@@ -106,7 +116,7 @@ class Call(NamedTuple):
 
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
-    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+    ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
 )
 
 

@@ -20,5 +20,6 @@ Tolerance: TypeAlias = Numbers | Mapping[Species, Numbers]
 Dose: TypeAlias = tuple[Number | Times, State]
 
 LinearSolver: TypeAlias = Literal["auto", "dense"]
+Steps: TypeAlias = Literal["fixed", "adaptive"]
 Autodiff: TypeAlias = Literal["reverse", "forward"]
 Backend: TypeAlias = Literal["auto", "jax"]

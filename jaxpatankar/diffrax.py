@@ -1,6 +1,6 @@
 """A term and a solver that run this package's schemes in `diffrax.diffeqsolve`."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +11,13 @@ from jaxtyping import PyTree
 
 from ._pytrees import Skeleton, split
 from ._types import Args, State
+from .integrate.outputs import Piece
 from .linear.guards import at_least, with_value
+from .linear.vectors import everywhere
 from .model.build import build_model
 from .native import in_kernel
-from .schemes.base import Scheme, try_step
+from .schemes.base import Scheme, Trial, try_step
+from .schemes.interpolant import Needs
 from .schemes.step import require_scheme
 from .systems.base import System
 from .systems.inputs import checked_state
@@ -28,6 +31,10 @@ except ModuleNotFoundError as error:
     ) from error
 
 RealScalar = float | Array | np.ndarray
+
+# An interpolant stands if its error is within so many times the step's own estimate,
+# or so many rounding units.
+_MOST_ERROR_RATIO, _ROUNDING = 4, 16
 
 __all__ = ["PatankarSolver", "PatankarTerm"]
 
@@ -68,8 +75,8 @@ class _Start(eqx.Module):
         arrays, skeleton = split((scheme, system, y, args))
         return cls(list(map(jnp.asarray, arrays)), skeleton)
 
-    def step(self, t0: RealScalar, t1: RealScalar) -> tuple[State, State | None, Array]:
-        """The state at `t1`, its error estimate, and whether the step is valid."""
+    def step(self, t0: RealScalar, t1: RealScalar, dense: bool) -> "_Result":
+        """Take the step, with its interpolant if `dense`."""
         scheme, system, y, args = self.skeleton.fill(self.arrays)
         model = scheme.model_of(system.describe(y, args))
         packing = model.packing
@@ -77,33 +84,78 @@ class _Start(eqx.Module):
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.
         h = lax.stop_gradient(t1 - t0)
         h = at_least(jnp.where(t0 + h > t1, jnp.nextafter(h, 0), h), 0)
-        start = packing.pack(y)
-        trial = in_kernel(try_step, scheme, model, t0, start, with_value(t1 - t0, h))
+        start, needs = packing.pack(y), Needs(error=True) if dense else None
+        trial = in_kernel(
+            try_step, scheme, model, t0, start, with_value(t1 - t0, h), needs
+        )
         valid = ~trial.negative & model.admits(start) & model.admits(trial.y)
         error = None if trial.error is None else packing.unpack(trial.error)
-        return packing.unpack(trial.y), error, valid
+        points = trial.interpolant and tuple(
+            map(packing.unpack, trial.interpolant.points)
+        )
+        return _Result(
+            packing.unpack(trial.y), error, valid, points, _is_trusted(trial)
+        )
 
 
-class _ShorterStep(diffrax.AbstractLocalInterpolation):
-    """Output within a step, by a shorter step: it has the same order and guarantees."""
+class _Result(NamedTuple):
+    y: State
+    error: State | None
+    valid: Array
+    points: tuple[State, ...] | None
+    trusted: Array
+
+
+def _is_trusted(trial: Trial) -> Array:
+    """Whether the interpolant is about as good as the step. No tolerance is known."""
+    if trial.interpolant is None or trial.error is None:
+        return jnp.asarray(False)
+    old, *_, new = trial.interpolant.points
+    errors = zip(trial.interpolant.error, trial.error, old, new)
+    return trial.interpolant.valid & everywhere(
+        abs(own)
+        <= _MOST_ERROR_RATIO * abs(step)
+        + _ROUNDING * jnp.finfo(a.dtype).eps * abs(a + b)
+        for own, step, a, b in errors
+    )
+
+
+class _Interpolation(diffrax.AbstractLocalInterpolation):
+    """The step's interpolant where that is trusted, and otherwise a shorter step."""
 
     t0: RealScalar
     t1: RealScalar
     start: _Start
+    points: tuple[State, ...]
+    trusted: Array
 
     def evaluate(
         self, t0: RealScalar, t1: RealScalar | None = None, left: bool = True
     ) -> State:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        return self.start.step(self.t0, t0)[0]
+
+        def between(*points: Array) -> Array:
+            times = (
+                jnp.asarray(x, points[0].dtype)
+                for x in (self.t0, self.t1 - self.t0, t0)
+            )
+            start, length, time = times
+            a, b, c, d = ((x,) for x in points)
+            return Piece(start, length, (a, b, c, d)).at(time)[0]
+
+        return lax.cond(
+            self.trusted,
+            lambda: jax.tree.map(between, *self.points),
+            lambda: self.start.step(self.t0, t0, False).y,
+        )
 
 
 class PatankarSolver(diffrax.AbstractAdaptiveSolver):
     """A scheme as a Diffrax solver, for a `PatankarTerm` and forwards in time only.
 
-    Values between steps, for `SaveAt` and events, come from a shorter step, so they are
-    as accurate, non-negative and conservative as the steps. A negative rate or `y0`
+    Values between steps, for `SaveAt` and events, are found as in `solve`, so they
+    are as accurate, non-negative and conservative as the steps. A negative rate or `y0`
     ends the solve with `diffrax.RESULTS.nonfinite`, as a NaN does.
 
     Args:
@@ -120,7 +172,7 @@ class PatankarSolver(diffrax.AbstractAdaptiveSolver):
 
     scheme: Scheme
     term_structure: ClassVar[type] = PatankarTerm
-    interpolation_cls: ClassVar[type] = _ShorterStep  # pyright: ignore[reportIncompatibleMethodOverride]
+    interpolation_cls: ClassVar[type] = _Interpolation  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
         require_scheme(self.scheme)
@@ -163,9 +215,9 @@ class PatankarSolver(diffrax.AbstractAdaptiveSolver):
         args: Args,
         solver_state: Array,
         made_jump: bool | Array | np.ndarray,
-    ) -> tuple[State, State | None, dict[str, _Start], Array, diffrax.RESULTS]:
+    ) -> tuple[State, State | None, dict[str, PyTree], Array, diffrax.RESULTS]:
         start = _Start.of(self.scheme, _system(terms), y0, args)
-        y1, error, valid = start.step(t0, t1)
+        y1, error, valid, points, trusted = start.step(t0, t1, True)
         valid &= solver_state >= 0  # Or XLA drops the check in `init` as unused.
         # An invalid step is retried, until it is so short that retrying cannot help.
         finest = 16 * jnp.finfo(solver_state.dtype).eps
@@ -175,7 +227,8 @@ class PatankarSolver(diffrax.AbstractAdaptiveSolver):
         y1 = jax.tree.map(lambda new, old: jnp.where(valid, new, old), y1, y0)
         results: PyTree = diffrax.RESULTS
         result = results.where(valid, results.successful, results.nonfinite)
-        return y1, error, {"start": start}, solver_state, result
+        dense = {"start": start, "points": points, "trusted": trusted & valid}
+        return y1, error, dense, solver_state, result
 
 
 def _system(terms: diffrax.AbstractTerm) -> System:

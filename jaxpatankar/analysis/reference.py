@@ -55,9 +55,10 @@ class Yardstick:
 
         def derivative(t: Array, flat: Array) -> Array:
             # SciPy's stages may dip below zero, where rates such as √y do not exist.
-            flat = flat if model.signed else flat * (flat >= 0)
             state = packing.unpack((flat.reshape(packing.size, *packing.grid),))
-            change = model.derivative(t, model.packing.pack(state))
+            y = model.packing.pack(state)
+            y = model.by_sign(tuple(x * (x >= 0) for x in y), y)
+            change = model.derivative(t, y)
             return packing.pack(model.packing.unpack(change))[0].ravel()
 
         start, compiled = self._flat(problem.y0), jax.jit(derivative)

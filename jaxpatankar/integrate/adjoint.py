@@ -6,6 +6,8 @@ checkpointed loop, but its checkpoints would be kept for all members at once.
 """
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,35 +21,31 @@ from ..linear.vectors import Vector
 from ..model.model import Model
 from ..native import in_kernel
 from ..schemes.base import Scheme
-from .control import TimeStep
-from .loop import (
-    IVP,
-    LoopState,
-    Progress,
-    Record,
-    Run,
-    initial_state,
-    integrate,
-    step_inputs,
-    time_loop,
-)
+from ..schemes.interpolant import Needs
+from .attempt import Attempt
+from .events import Events
+from .ivp import IVP, LoopState, Record
+from .loop import Progress, Round, Run, initial_state, integrate, time_loop
+from .outputs import Piece, pull_back_last_outputs, pull_back_outputs, read_seed
 from .stops import Stops
-from .tables import choose, empty_table, read_row, write_row
+from .tables import choose, empty_table, only_if, read_row, write_row
 
 _CHECKPOINTS = 40
 # A segment has up to this many steps, and fewer if they would hold more numbers.
 _SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21
 
-_Varied = tuple[Scheme, Model, Stops]
+_Fields = tuple[Scheme, Model, Events | None]
+_Point = tuple[Array | None, Vector]
 
 
 class _Cotangents(NamedTuple):
-    """Each is `None` wherever no derivative is wanted, apart from `y`."""
+    """Each is `None` wherever no derivative is wanted, apart from the first two."""
 
+    start: Array
     y: Vector
-    scheme: Scheme
-    model: Model
+    fields: _Fields
     stops: Stops
+    times: Array | None
 
 
 class _Sweep(NamedTuple):
@@ -76,75 +74,142 @@ def explaining_forward_mode() -> Iterator[None]:
 
 
 @eqx.filter_custom_vjp
-def integrate_reversibly(ivp: IVP) -> Run:
+def integrate_reversibly(ivp: IVP, take_round: Round) -> Run:
     """`integrate`, for reverse-mode derivatives."""
-    return integrate(ivp)
+    return integrate(ivp, take_round)
+
+
+_Residuals = tuple[Array, tuple[Array, Array] | None]
 
 
 @integrate_reversibly.def_fwd
-def _(perturbed: IVP, ivp: IVP) -> tuple[Run, Array]:
-    run = integrate(ivp)
-    return run, run.rounds
+def _(perturbed: IVP, ivp: IVP, take_round: Round) -> tuple[Run, _Residuals]:
+    run = integrate(ivp, take_round)
+    return run, (run.rounds, run.rows_at_end)
 
 
 @integrate_reversibly.def_bwd
-def _(rounds: Array, cotangent: Run, perturbed: IVP, ivp: IVP) -> IVP:
+def _(
+    residuals: _Residuals, bar: Run, perturbed: IVP, ivp: IVP, take_round: Round
+) -> IVP:
     wanted = jax.tree.map(
         lambda asked, x: bool(asked) and eqx.is_inexact_array(x), perturbed, ivp
     )
-    operands = ivp, cotangent.ys, rounds
-    found = in_kernel(lambda *xs: _sweep(wanted, *xs), *operands, refusal=ivp.refusal)
+    sweep = functools.partial(_sweep, wanted, take_round)
+    seeds = bar.ys, bar.t_end, bar.y_end
+    found = in_kernel(sweep, ivp, *seeds, *residuals, refusal=ivp.refusal)
     return eqx.tree_at(
-        lambda x: (x.y0, x.scheme, x.model, x.stops),
+        lambda x: (x.y0, *_fields(x), x.stops, x.times),
         jax.tree.map(lambda _: None, ivp),
-        tuple(found),
+        (found.y, *found.fields, found.stops, found.times),
         is_leaf=lambda x: x is None,
     )
 
 
-def _with_output(y_bar: Vector, seeds: Vector, row: Array | int, flag: Array) -> Vector:
-    """Add the cotangent of an output where `flag` holds. An unused one is `None`."""
-    return tuple(
-        x if seed is None else jnp.where(flag, x + seed, x)
-        for x, seed in zip(y_bar, read_row(seeds, row))
-    )
+def _fields(ivp: IVP) -> _Fields:
+    return ivp.scheme, ivp.model, ivp.events
+
+
+def _pull_back_stop(
+    ivp: IVP, seeds: Vector, record: Record, sums: _Cotangents
+) -> tuple[_Cotangents, Stops]:
+    """Undo leaving a stop, if all did so after this round. Also gives its cotangent."""
+    row, leaves = read_row(sums.stops, record.stop), record.all_arrived & record.going
+    reached = record.all_arrived & record.reached
+    y_bar = _with_output(ivp, sums.y, seeds, record.stop + 1, reached)
+    if row.dose is not None:
+        pairs = zip(row.dose, y_bar)
+        dose = (None if x is None else jnp.where(leaves, bar, x) for x, bar in pairs)
+        row = row._replace(dose=tuple(dose))
+    if row.end is not None:
+        row = row._replace(end=row.end + jnp.where(leaves, sums.start, 0))
+    return sums._replace(start=jnp.where(leaves, 0, sums.start), y=y_bar), row
 
 
 def _pull_back(
     ivp: IVP, wanted: IVP, seeds: Vector, record: Record, end: Vector, sums: _Cotangents
 ) -> _Cotangents:
     """Carry the cotangents back through one round, which ended in the state `end`."""
-    stop, leaves = read_row(ivp.stops, record.stop), record.all_arrived
-    if stop.dose is not None:
-        end = choose(leaves, jax.tree.map(jnp.subtract, end, stop.dose), end)
-    y_bar = _with_output(sums.y, seeds, record.stop + 1, leaves & record.ok)
+    stop, plan, outcome = read_row(ivp.stops, record.stop), record.plan, record.outcome
+    sums, row = _pull_back_stop(ivp, seeds, record, sums)
+    if record.end is not None:
+        end = record.end
+    elif stop.dose is not None:
+        dosed = record.all_arrived & record.going
+        end = choose(dosed, jax.tree.map(jnp.subtract, end, stop.dose), end)
+    rows, times = record.rows, sums.times
+    time = rows and read_row(ivp.times, rows[0])
     varied, fixed = eqx.partition(
-        (ivp.scheme, ivp.model, stop), (wanted.scheme, wanted.model, wanted.stops)
+        (_fields(ivp), stop, time), (_fields(wanted), wanted.stops, wanted.times)
     )
 
-    def step(y: Vector, varied: _Varied) -> Vector:
-        scheme, model, stop = eqx.combine(varied, fixed)
-        model, t, dt = step_inputs(model, stop, record.step)
-        return scheme.advance_off_zero(model, t, y, dt, lax.stop_gradient(end)).y
-
-    y_before, terms = jax.vjp(step, record.y, varied)[1](y_bar)
-    # Selecting, and not scaling by zero, keeps a failed step's NaN out of the sums.
-    terms = jax.tree.map(lambda x: jnp.where(record.accepted, x, 0), terms)
-    scheme, model, row = jax.tree.map(
-        jnp.add, (sums.scheme, sums.model, read_row(sums.stops, record.stop)), terms
-    )
-    if row.dose is not None:
-        row = row._replace(
-            dose=tuple(
-                None if x is None else jnp.where(leaves, bar, x)
-                for x, bar in zip(row.dose, y_bar)
-            )
+    def step(
+        point: _Point, varied: tuple[_Fields, Stops, Array | None]
+    ) -> tuple[_Point, Piece | None]:
+        (start, y), ((scheme, model, events), stop, time) = (
+            point,
+            eqx.combine(varied, fixed),
         )
+        own = dataclasses.replace(ivp, scheme=scheme, model=model, events=events)
+        interval = stop if start is None else stop._replace(start=start)
+        at = Attempt.of(own.model, interval, plan, time)
+        needs = None if record.end is None else Needs(slope=ivp.has_triggers)
+        trial = scheme.attempt(at.model, at.t, y, at.dt, needs, lax.stop_gradient(end))
+        new, y = at.result(own, plan, trial, outcome)
+        return (None if start is None else new, y), at.piece(plan, trial)
+
+    (_, piece), pull_back = jax.vjp(step, (record.start, record.y), varied)
+    bar: _Point = None if record.start is None else sums.start, sums.y
+    counts, seed = outcome.accepted, (bar, None)
+    if piece is not None and ivp.times is not None and rows is not None:
+        piece, times = pull_back_outputs(
+            ivp.model.packing, ivp.times, rows, piece, seeds, times
+        )
+        counts, seed = counts | (rows[1] > rows[0]), (only_if(counts, bar), piece)
+    before, terms = pull_back(seed)
+    if piece is not None:  # A detour adds to what passes it by.
+        before = jax.tree.map(jnp.add, before, only_if(~outcome.accepted, bar))
+    start, y = choose(counts, before, bar)
+    *terms, by_time = only_if(counts, terms)
+    fields, row = jax.tree.map(jnp.add, [sums.fields, row], terms)
+    if times is not None and rows is not None:
+        times = write_row(times, rows[0], read_row(times, rows[0]) + by_time)
     stops = write_row(sums.stops, record.stop, row)
-    return _Cotangents(choose(record.accepted, y_before, y_bar), scheme, model, stops)
+    return _Cotangents(sums.start if start is None else start, y, fields, stops, times)
 
 
-def _sweep(wanted: IVP, ivp: IVP, seeds: Vector, rounds: Array) -> _Cotangents:
+def _with_output(
+    ivp: IVP, y_bar: Vector, seeds: Vector, row: Array | int, flag: Array
+) -> Vector:
+    """Add the cotangent of the output at a stop, where `flag` holds."""
+    if ivp.times is not None:
+        return y_bar
+    seed = only_if(flag, read_seed(ivp.model.packing, seeds, row))
+    return jax.tree.map(jnp.add, y_bar, seed)
+
+
+def _at_end(
+    ivp: IVP, seeds: Vector, y_end: Array | None, rows: tuple[Array, Array] | None
+) -> Vector:
+    """The cotangent of the last state, which the last outputs may repeat."""
+    packing, y_bar = ivp.model.packing, tuple(map(jnp.zeros_like, ivp.y0))
+    if y_end is not None:
+        y_bar = (y_end,) if packing.stacked else jnp.unstack(y_end)
+    return (
+        y_bar if rows is None else pull_back_last_outputs(packing, rows, seeds, y_bar)
+    )
+
+
+def _sweep(
+    wanted: IVP,
+    take_round: Round,
+    ivp: IVP,
+    seeds: Vector,
+    t_end: Array | None,
+    y_end: Array | None,
+    rounds: Array,
+    rows_at_end: tuple[Array, Array] | None,
+) -> _Cotangents:
     """Replay the segments, pulling back through each in turn from the last.
 
     `rounds` only spaces the checkpoints: the result is right even if rounding makes
@@ -163,7 +228,7 @@ def _sweep(wanted: IVP, ivp: IVP, seeds: Vector, rounds: Array) -> _Cotangents:
         checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), state)
         limit = jnp.where(segment == 0, first, length)
         start = Progress(state, jnp.int32(0), None, tape)
-        state, count, _, tape = time_loop(ivp, start, limit)
+        state, count, _, tape = time_loop(ivp, take_round, start, limit)
         assert tape is not None
         turns = (segment == target) | (state.stop == len(ivp.stops.end))
 
@@ -182,18 +247,20 @@ def _sweep(wanted: IVP, ivp: IVP, seeds: Vector, rounds: Array) -> _Cotangents:
         return _Sweep(*choose(turns, backwards, onwards), checkpoints, tape, sums)
 
     state, varied = initial_state(ivp), eqx.filter(ivp, wanted)
-    time, flag = ivp.stops.end[0], state.arrived
-    record = Record(state.stop, ivp.y0, TimeStep(time, time, flag), flag, flag, flag)
+    record = jax.eval_shape(lambda: take_round(ivp, read_row(ivp.stops, 0), state)[1])
+    zeros = jax.tree.map(jnp.zeros_like, (_fields(varied), varied.stops, varied.times))
+    last = jnp.zeros_like(state.start) if t_end is None else t_end
     start = _Sweep(
         jnp.int32(0),
         jnp.int32(2**31 - 1),
         state,
         empty_table(_CHECKPOINTS + 1, state),
         empty_table(length, record),
-        jax.tree.map(
-            jnp.zeros_like,
-            _Cotangents(ivp.y0, varied.scheme, varied.model, varied.stops),
-        ),
+        _Cotangents(last, _at_end(ivp, seeds, y_end, rows_at_end), *zeros),
     )
     sums = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start).sums
-    return sums._replace(y=_with_output(sums.y, seeds, 0, state.code == 0))
+    stops, started = sums.stops, state.code == 0
+    y = _with_output(ivp, sums.y, seeds, 0, started)
+    if stops.start is not None:
+        stops = stops._replace(start=stops.start.at[0].add(sums.start))
+    return sums._replace(y=only_if(started, y), stops=stops)

@@ -24,6 +24,7 @@ from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import checked_state, require_amounts
 from .adjoint import explaining_forward_mode
+from .events import Event
 from .members import Members, solve_members
 from .settings import checked_settings
 from .solution import Solution, raise_on_failure
@@ -45,6 +46,8 @@ def solve_batch(
     max_steps: int | None = None,
     jump_ts: Times | None = None,
     doses: Iterable[Dose] | None = None,
+    events: Event | Iterable[Event] | None = None,
+    interpolate: bool = True,
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
@@ -70,7 +73,7 @@ def solve_batch(
     """
     y0 = checked_state(system, y0, "y0")
     members = _members((y0, args), in_axes)
-    require_amounts(members.shared[0], "y0", system.signed)
+    require_amounts(system.amounts(members.shared[0]), "y0")
     settings = checked_settings(
         float_type(y0),
         ts,
@@ -81,6 +84,8 @@ def solve_batch(
         max_steps,
         jump_ts,
         doses,
+        events,
+        interpolate,
         linear_solver,
         autodiff,
         backend,

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,6 +33,18 @@ class TimeStep(NamedTuple):
 
 class Controller(eqx.Module, Generic[ControlState]):
     """Chooses the steps between one stop and the next."""
+
+    adapts: ClassVar[bool] = False
+
+    def limited(self, state: ControlState, longest: Array) -> ControlState:
+        """The state with its next step no longer than this, if steps adapt."""
+        return state
+
+    def squared_norm(
+        self, state: ControlState, error: Vector | None, y: Vector, new: Vector
+    ) -> Array:
+        """The square of an error in the step from `y` to `new`, over the tolerance."""
+        return jnp.zeros(())
 
     @abc.abstractmethod
     def check(self, stops: Stops) -> tuple[Array, Code]:
@@ -103,7 +115,7 @@ class FixedSteps(Controller[Array]):
         trial: Trial,
         valid: Array,
     ) -> tuple[Array, Array, Array]:
-        return state + 1, jnp.asarray(True), ~valid
+        return state + valid.astype(jnp.int32), jnp.asarray(True), ~valid
 
 
 class _Adaptive(NamedTuple):
@@ -131,6 +143,16 @@ _LOG_SHRINK, _LOG_GROW = -2.3, 1.8
 _LOG_LEAST_ERROR = -6
 # A step stretches this far to reach a stop, rather than leave a sliver before it.
 _STRETCH = 1.02
+# Rates that depend on t get at least so many steps, so that a smooth pulse is seen.
+_FEWEST_STEPS_IF_FORCED = 32
+
+
+def first_step_after_jump(span: Array) -> Array:
+    """The longest step after a jump, a dose or an event, in a solve of this length.
+
+    Nothing is known of what follows, and steps can grow from here in a few rounds.
+    """
+    return 1e-6 * span
 
 
 class AdaptiveSteps(Controller[_Adaptive]):
@@ -146,6 +168,9 @@ class AdaptiveSteps(Controller[_Adaptive]):
     """The order of the embedded result."""
     cell_axes: int = eqx.field(static=True)
     """How many last axes hold independent cells, of which the worst counts."""
+    span: Array | None
+    """The length of the solve, if its rates depend on t and no output ends a step."""
+    adapts: ClassVar[bool] = True
 
     def check(self, stops: Stops) -> tuple[Array, Code]:
         least = least_rtol(stops.end.dtype)
@@ -178,10 +203,23 @@ class AdaptiveSteps(Controller[_Adaptive]):
 
     def propose(self, state: _Adaptive, stop: Stops) -> TimeStep:
         left = (stop.end - stop.start - state.offset) - state.residue
-        last = left <= _STRETCH * state.dt
+        dt = state.dt
+        if self.span is not None:
+            dt = at_most(dt, self.span / _FEWEST_STEPS_IF_FORCED)
+        last = left <= _STRETCH * dt
         return TimeStep(
-            state.offset, jnp.where(last, left, at_most(state.dt, left / 2)), last
+            state.offset, jnp.where(last, left, at_most(dt, left / 2)), last
         )
+
+    def limited(self, state: _Adaptive, longest: Array) -> _Adaptive:
+        return state._replace(dt=at_most(state.dt, longest))
+
+    def squared_norm(
+        self, state: _Adaptive, error: Vector | None, y: Vector, new: Vector
+    ) -> Array:
+        sizes = _sizes(y, new)
+        basis = jnp.where(state.scale > 0, state.scale, largest(sizes))
+        return self._mean_square(error, sizes, basis * state.depth)
 
     def adapt(
         self,
@@ -193,11 +231,11 @@ class AdaptiveSteps(Controller[_Adaptive]):
         valid: Array,
     ) -> tuple[_Adaptive, Array, Array]:
         dtype = step.dt.dtype
-        sizes = tuple(at_least(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, trial.y))
+        sizes = _sizes(y, trial.y)
         scale = jnp.where(valid, at_least(state.scale, largest(sizes)), state.scale)
         # From all zeros, even a rejected trial is the best guess at the scale.
         basis = jnp.where(state.scale > 0, state.scale, scale)
-        square = self._mean_square(trial, sizes, basis * state.depth)
+        square = self._mean_square(trial.error, sizes, basis * state.depth)
         accept = valid & (square <= 1)
 
         # Single precision is ample here, and its log and exp are vectorised.
@@ -210,6 +248,7 @@ class AdaptiveSteps(Controller[_Adaptive]):
         dt = step.dt * jnp.exp(log_factor).astype(dtype)
         # A step that was cut short to meet a stop says little about a full one.
         cut = accept & (step.dt < state.dt) & (log_factor > 0)
+        dt = jnp.where(cut, at_least(dt, state.dt), dt)
 
         taken = jnp.where(accept, step.dt, 0) + state.residue
         offset = state.offset + taken
@@ -218,7 +257,7 @@ class AdaptiveSteps(Controller[_Adaptive]):
         new = _Adaptive(
             offset,
             taken - (offset - state.offset),
-            jnp.where(cut, at_least(dt, state.dt), dt),
+            dt,
             jnp.where(
                 accept & ~cut, at_least(log_error, _LOG_LEAST_ERROR), state.log_error
             ),
@@ -227,18 +266,22 @@ class AdaptiveSteps(Controller[_Adaptive]):
         )
         return new, accept, stuck & ~(accept & step.last)
 
-    def _mean_square(self, trial: Trial, sizes: Vector, floor: Array) -> Array:
-        assert trial.error is not None
+    def _mean_square(self, errors: Vector | None, sizes: Vector, floor: Array) -> Array:
+        assert errors is not None
         atols = self.atol or tuple(rtol * floor for rtol in self.rtol)
         least = smallest_denominator(floor.dtype)
         squares = [
             jnp.square(error / (atol + least + rtol * size))
-            for error, size, rtol, atol in zip(trial.error, sizes, self.rtol, atols)
+            for error, size, rtol, atol in zip(errors, sizes, self.rtol, atols)
         ]
         total = functools.reduce(jnp.add, squares) * (1 / len(squares))
         if joined := tuple(range(total.ndim - self.cell_axes)):
             total = total.mean(joined)
         return largest((total,))
+
+
+def _sizes(y: Vector, new: Vector) -> Vector:
+    return tuple(at_least(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, new))
 
 
 @functools.cache

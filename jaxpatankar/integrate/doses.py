@@ -11,7 +11,7 @@ from jax import Array
 
 from .._types import Dose, State
 from ..linear.vectors import Vector
-from ..model.packing import Packing
+from ..model.packing import Packing, is_named
 from ..systems.inputs import as_numbers, as_state, require_amounts
 
 
@@ -45,12 +45,38 @@ class Doses(NamedTuple):
     def packed(self, packing: Packing) -> tuple[Array, Vector]:
         """All times in one array, and the amounts as packed states along it."""
         times, vectors = [], []
+        zeros = tuple(map(jnp.zeros_like, packing.abstract()))
+
+        def spread(amounts: State) -> Vector:
+            return packing.spread(amounts, "doses", zeros)
+
         for t, amounts in self.groups:
-            rows = jax.vmap(lambda x: packing.spread(x, "doses", partial=True))(amounts)
-            repeats = t.size // len(t)
+            named = is_named(amounts)
+            axes = jax.tree.map(
+                lambda x, t=t, named=named: _axis_of_times(t, x, packing, named),
+                amounts,
+            )
+
+            def rows(t: Array, amounts: State, axes: State = axes) -> Vector:
+                each = jax.vmap(spread, [axes], axis_size=t.size)
+                return each(amounts)
+
+            tables = jax.vmap(rows)(t, amounts)
             times.append(t.ravel().astype(packing.dtype))
-            vectors.append(tuple(jnp.repeat(x, repeats, axis=0) for x in rows))
+            vectors.append(tuple(x.reshape(t.size, *x.shape[2:]) for x in tables))
         return jnp.concatenate(times), tuple(map(jnp.concatenate, zip(*vectors)))
+
+
+def _axis_of_times(
+    t: Array, amount: Array, packing: Packing, named: bool
+) -> int | None:
+    """0 if some stacked amounts are each a table. One that fits the state is not."""
+    shape, whole = amount.shape[1:], (packing.size,) * (not named) + packing.grid
+    fits = len(shape) <= len(whole) and all(
+        n in (1, size) for n, size in zip(shape[::-1], whole[::-1])
+    )
+    fits |= not named and shape == (packing.size,)
+    return 0 if t.ndim == 2 and shape[:1] == t.shape[1:] and not fits else None
 
 
 def _form(found: object) -> str:

@@ -67,6 +67,10 @@ def explain(
         y0, args = skeleton.fill(arrays)
         scheme, model = scheme_and_model(system, settings, system.complete(y0), args)
         choices.update(scheme=type(scheme).__name__, **model.choice.in_words())
+        if model.switches:
+            choices["switches"] = f"{len(model.switches.facts)} located"
+        if model.demands:
+            choices["demands"] = f"{len(model.demands.facts)} species may run dry"
         ys = solve_member(system, settings, y0, args).ys
         return sum(x.sum() for x in jax.tree.leaves(ys))
 

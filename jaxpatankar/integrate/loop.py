@@ -1,174 +1,110 @@
 """The time loop, which every scheme and controller shares, and the reverse sweep too.
 
-Under `vmap`, members take their own steps but wait for each other at each stop.
-The loop's conditions and indices are then the same in all of them, so nothing in it
-needs a gather or a scatter.
+Under `vmap`, members take their own steps but wait for each other at each stop. The
+loop's conditions are then the same in all of them.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from .._backend import in_any_member
-from .._compiled import traced_once
-from ..linear.vectors import Vector, everywhere
-from ..model.model import Model
+from ..linear.vectors import Vector
+from ..model.traced import Held
 from ..native import in_kernel
-from ..schemes.base import Scheme, try_step
-from .control import Controller, TimeStep
+from .control import first_step_after_jump
+from .ivp import IVP, LoopState, Record, first_code
+from .outputs import Piece, first_cursor, rows_up_to, write_last_outputs, write_outputs
+from .round import has_reached
+from .running_dry import grown_lag
 from .solution import Code
 from .stops import Stops
-from .tables import choose, read_row, write_row
+from .tables import choose, empty_table, read_row, write_row
 
-
-class LoopState(NamedTuple):
-    """Where a member is."""
-
-    stop: Array
-    """The number of the stop that all members are heading for."""
-    y: Vector
-    control: PyTree[Array]
-    arrived: Array
-    code: Array
-    steps: Array
-    rejected: Array
-
-
-class Record(NamedTuple):
-    """What the reverse sweep must know of one round of the loop."""
-
-    stop: Array
-    y: Vector
-    """The state before the step."""
-    step: TimeStep
-    accepted: Array
-    all_arrived: Array
-    ok: Array
-
-
-class IVP(eqx.Module):
-    """An initial value problem, with everything else that determines its solution."""
-
-    scheme: Scheme
-    model: Model
-    y0: Vector
-    stops: Stops
-    controller: Controller
-    max_steps: Array
-    code: Array
-    """The outcome of the checks on the times."""
-    refusal: str | None = eqx.field(static=True)
-    """A reason to use plain JAX."""
-    round: Callable[["IVP", Stops, LoopState], tuple[LoopState, Record]] = eqx.field(
-        static=True, default_factory=lambda: traced_once(_round)
-    )
-    """`_round`, which the forward solve and the reverse sweep then share."""
+Round = Callable[
+    [IVP, Stops, LoopState], tuple[LoopState, Record, tuple[Piece, Array] | None]
+]
+"""`take_round`, traced once for the forward solve and the reverse sweep."""
 
 
 class Run(NamedTuple):
     """The result of the loop."""
 
     ys: Vector
-    """The state at the start and at each stop, or NaN from a failure on."""
+    """The state at each output, or else at the start and each stop; NaN if missed."""
+    t_end: Array
+    y_end: Array
+    """With the species along its first axis."""
     ok: Array
     code: Array
     steps: Array
     rejected: Array
+    dry: Array | None
     rounds: Array
     """How often the loop's body ran, for all members together."""
-
-
-def first_code(*cases: tuple[Array | bool, Array | Code]) -> Array:
-    """The code of the first `(condition, code)` that holds, or else the last."""
-    result = jnp.int32(cases[-1][1])
-    for holds, code in reversed(cases[:-1]):
-        result = jnp.where(holds, jnp.int32(code), result)
-    return result
+    rows_at_end: tuple[Array, Array] | None
+    """The range of the outputs between steps that are `y_end`."""
 
 
 def initial_state(ivp: IVP) -> LoopState:
     """The loop's first state."""
-    controller, model, y0, stops = lax.stop_gradient(
-        (ivp.controller, ivp.model, ivp.y0, ivp.stops)
-    )
-    settings_valid, settings_code = controller.check(stops)
+    frozen, none, no = lax.stop_gradient(ivp), jnp.int32(0), jnp.asarray(False)
+    model, y0, stops, t0 = frozen.model, frozen.y0, frozen.stops, ivp.first
+    settings_valid, settings_code = frozen.controller.check(stops)
     code = first_code(
         (~model.admits(y0), Code.BAD_Y0),
         ((ivp.code != 0) | settings_valid, ivp.code),
         (True, settings_code),
     )
-    control, none = controller.start(model, y0, stops), jnp.int32(0)
-    return LoopState(none, ivp.y0, control, jnp.asarray(False), code, none, none)
-
-
-def step_inputs(
-    model: Model, stop: Stops, step: TimeStep
-) -> tuple[Model, Array, Array]:
-    """The model, time and size of a step.
-
-    For derivatives, each step keeps its share of the interval when the ends move.
-    """
-    length = stop.end - stop.start
-    frozen = lax.stop_gradient(length)
-    stretch = 1 + (length - frozen) / jnp.where(frozen > 0, frozen, 1)
-    dt = jnp.where(frozen > 0, step.dt * stretch, length)
-    model = dataclasses.replace(model, rates=model.rates.within(stop.window))
-    return model, stop.start + step.offset * stretch, dt
-
-
-def _round(ivp: IVP, stop: Stops, old: LoopState) -> tuple[LoopState, Record]:
-    """Try one step towards `stop`, in each member that is not there yet."""
-    controller, frozen = lax.stop_gradient((ivp.controller, stop))
-    step = controller.propose(old.control, frozen)
-    model, t, dt = step_inputs(ivp.model, stop, step)
-    trial = try_step(ivp.scheme, model, t, old.y, dt)
-
-    y, seen = jax.tree.map(lax.stop_gradient, (old.y, trial))
-    valid = ~seen.negative & model.admits(seen.y)
-    control, accept, stuck = controller.adapt(old.control, frozen, step, y, seen, valid)
-    active = ~old.arrived & (old.code == 0)
-    accepted = active & accept & valid
-    counts = active & (step.dt > 0)
-    code = first_code(
-        (~active, old.code),
-        (counts & (old.steps + old.rejected >= ivp.max_steps), Code.MAX_STEPS),
-        (~stuck, Code.OK),
-        (valid, Code.STEP_TOO_SMALL),
-        (seen.negative, Code.NEGATIVE_RATE),
-        (~everywhere(jnp.isfinite(x) for x in seen.y), Code.NOT_FINITE),
-        (True, Code.NEGATIVE_STATE),
-    )
-    new = LoopState(
-        old.stop,
-        choose(accepted, trial.y, old.y),
-        choose(old.arrived, old.control, control),
-        old.arrived | (accept & step.last),
+    held, window = None, read_row(stops.window, 0)
+    if model.switches or model.demands:
+        held = Held(grown_lag(0 * ivp.span, first_step_after_jump(ivp.span)), None)
+    if held is not None and (switches := model.switches):
+        free = held._replace(modes=jnp.full(len(switches.facts), jnp.nan, t0.dtype))
+        held = held._replace(modes=switches.program.during(window, free)(t0, y0)[1])
+    ends = ivp.events and any(then is None for then in ivp.events.then)
+    return LoopState(
+        none,
+        ivp.stops.start[0],
+        ivp.y0,
+        frozen.controller.start(model.during(None, held), y0, stops),
+        no,
         code,
-        old.steps + (counts & accepted).astype(jnp.int32),
-        old.rejected + (counts & ~accept).astype(jnp.int32),
+        none,
+        none,
+        no if ends else None,
+        held,
+        frozen.triggers(model).start() if ivp.has_triggers else None,
+        model.demands and jnp.zeros(len(model.demands.facts), bool),
+        None if ivp.times is None else first_cursor(ivp.times),
     )
-    all_arrived = ~in_any_member(~new.arrived & (code == 0))
-    return new, Record(old.stop, old.y, step, accepted, all_arrived, code == 0)
 
 
 def _leave(ivp: IVP, stop: Stops, state: LoopState) -> LoopState:
     """Add the dose at a stop that every member has reached, and head for the next."""
+    controller, frozen = lax.stop_gradient((ivp.controller, stop))
+    y, control = state.y, controller.restart(state.control)
+    if stop.dose is not None:
+        y = choose(state.going, jax.tree.map(jnp.add, y, stop.dose), y)
+    if stop.jumps is not None:
+        longest = jnp.where(stop.jumps, first_step_after_jump(ivp.span), jnp.inf)
+        control = controller.limited(control, longest)
+    if ivp.has_triggers:
+        frozen = frozen._replace(start=lax.stop_gradient(state.start))
+    halted = state.start + controller.propose(state.control, frozen).offset
     return state._replace(
         stop=state.stop + 1,
-        y=state.y if stop.dose is None else jax.tree.map(jnp.add, state.y, stop.dose),
-        control=ivp.controller.restart(state.control),
+        start=jnp.where(state.going, stop.end, halted),
+        y=y,
+        control=control,
         arrived=jnp.asarray(False),
     )
 
 
-def _output(state: LoopState) -> Vector:
-    return tuple(jnp.where(state.code == 0, x, jnp.nan) for x in state.y)
+def _or_nan(flag: Array, y: Vector) -> Vector:
+    return tuple(jnp.where(flag, x, jnp.nan) for x in y)
 
 
 class Progress(NamedTuple):
@@ -180,7 +116,9 @@ class Progress(NamedTuple):
     tape: Record | None
 
 
-def time_loop(ivp: IVP, start: Progress, most_rounds: Array | None = None) -> Progress:
+def time_loop(
+    ivp: IVP, take_round: Round, start: Progress, most_rounds: Array | None = None
+) -> Progress:
     """Step until the last stop, or for `most_rounds` if that comes first."""
 
     def may_go_on(progress: Progress) -> Array | bool:
@@ -191,7 +129,13 @@ def time_loop(ivp: IVP, start: Progress, most_rounds: Array | None = None) -> Pr
 
         def step(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
             state, rounds, outputs, tape = carry[0]
-            state, record = ivp.round(ivp, stop, state)
+            state, record, piece = take_round(ivp, stop, state)
+            if piece is not None and ivp.times is not None and state.cursor is not None:
+                cursor, outputs = write_outputs(
+                    packing, ivp.times, state.cursor, *piece, outputs
+                )
+                record = record._replace(rows=(state.cursor.row, cursor.row))
+                state = state._replace(cursor=cursor)
             tape = tape and write_row(tape, rounds, record)
             return Progress(state, rounds + 1, outputs, tape), record.all_arrived
 
@@ -200,24 +144,40 @@ def time_loop(ivp: IVP, start: Progress, most_rounds: Array | None = None) -> Pr
             step,
             (progress, jnp.asarray(False)),
         )
+        reached = has_reached(state, stop)
         state = choose(all_arrived, _leave(ivp, stop, state), state)
-        outputs = outputs and write_row(outputs, state.stop, _output(state))
+        if outputs is not None and ivp.times is None:
+            outputs = write_row(
+                outputs, state.stop, packing.to_output(_or_nan(reached, state.y))
+            )
         return Progress(state, rounds, outputs, tape)
 
-    stops = len(ivp.stops.end)
+    packing, stops = ivp.model.packing, len(ivp.stops.end)
     return lax.while_loop(
         lambda p: (p.state.stop < stops) & may_go_on(p), interval, start
     )
 
 
-def _integrate(ivp: IVP) -> Run:
-    state, rows = initial_state(ivp), len(ivp.stops.end) + 1
-    outputs = tuple(jnp.broadcast_to(x, (rows, *x.shape)) for x in _output(state))
-    end, rounds, ys, _ = time_loop(ivp, Progress(state, jnp.int32(0), outputs, None))
+def _integrate(take_round: Round, ivp: IVP) -> Run:
+    state, to_output = initial_state(ivp), ivp.model.packing.to_output
+    started = state.code == 0
+    first = to_output(_or_nan(started, state.y))
+    if ivp.times is None:
+        table = write_row(empty_table(len(ivp.stops.end) + 1, first), 0, first)
+    else:
+        table = empty_table(len(ivp.times), first)
+    start = Progress(state, jnp.int32(0), table, None)
+    end, rounds, ys, _ = time_loop(ivp, take_round, start)
     assert ys is not None
-    return Run(ys, end.code == 0, end.code, end.steps, end.rejected, rounds)
+    y_end, rows = _or_nan(started, end.y), None
+    if ivp.times is not None and end.cursor is not None:
+        rows = end.cursor.row, rows_up_to(ivp.times, end.start)
+        ys = write_last_outputs(ys, rows, to_output(y_end))
+    whole = y_end[0] if ivp.model.packing.stacked else jnp.stack(y_end)
+    counts = end.code == 0, end.code, end.steps, end.rejected
+    return Run(ys, end.start, whole, *counts, end.dry, rounds, rows)
 
 
-def integrate(ivp: IVP) -> Run:
+def integrate(ivp: IVP, take_round: Round) -> Run:
     """Step through every stop. This can be differentiated in forward mode."""
-    return in_kernel(_integrate, ivp, refusal=ivp.refusal)
+    return in_kernel(_integrate, take_round, ivp, refusal=ivp.refusal)

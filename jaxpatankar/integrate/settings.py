@@ -16,6 +16,7 @@ from ..schemes.step import require_scheme
 from ..systems.inputs import as_numbers, as_state, on_host, require_amounts
 from .control import MOST_FIXED_STEPS, default_rtol, least_rtol
 from .doses import Doses
+from .events import Event, checked_events
 from .stops import rounding
 
 Checked = Array | np.ndarray
@@ -36,6 +37,10 @@ class Settings(NamedTuple):
     max_steps: Checked | None
     jump_ts: Checked | None
     doses: Doses | None
+    events: tuple[Event, ...]
+    interpolate: bool
+    padded: bool
+    """Whether `ts` may end with infinities."""
 
 
 class Options(TypedDict, total=False):
@@ -48,6 +53,8 @@ class Options(TypedDict, total=False):
     max_steps: int | None
     jump_ts: Times | None
     doses: Iterable[Dose] | None
+    events: Event | Iterable[Event] | None
+    interpolate: bool
     linear_solver: LinearSolver
     autodiff: Autodiff
     backend: Backend
@@ -63,6 +70,8 @@ def checked_settings(
     max_steps: int | None = None,
     jump_ts: Times | None = None,
     doses: Iterable[Dose] | None = None,
+    events: Event | Iterable[Event] | None = None,
+    interpolate: bool = True,
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
@@ -70,6 +79,7 @@ def checked_settings(
     """Make arrays of the options, and check those whose values are known."""
     _check_method(scheme, dt is None, autodiff)
     ts = _checked_ts(ts, dtype)
+    times = on_host(ts)
     settings = Settings(
         scheme,
         linear_solver,
@@ -82,10 +92,13 @@ def checked_settings(
         _checked_max_steps(max_steps),
         _checked_jumps(jump_ts),
         Doses.gather(doses),
+        checked_events(events),
+        bool(interpolate) and dt is None,
+        times is None or math.isinf(times[-1]),
     )
     if dt is None:
         _check_tolerances(settings.rtol, settings.atol, dtype)
-    if settings.doses is not None and (times := on_host(ts)) is not None:
+    if settings.doses is not None and times is not None:
         start = times[0].astype(dtype)
         for t in (on_host(t) for t, _ in settings.doses.groups):
             if t is not None and not np.all(t >= start - rounding(start)):
@@ -121,13 +134,16 @@ def _checked_ts(given: Times, dtype: np.dtype) -> Checked:
         )
     if (times := on_host(ts)) is None:
         return ts
-    first, last = float(times[0]), float(times[-1])
+    first, last = float(times[0]), _last_time(times)
     span = last - first
     if not (
         math.isfinite(first) and math.isfinite(last) and (times[1:] >= times[:-1]).all()
     ):
-        if not np.isfinite(times).all():
-            raise ValueError("`ts` holds a NaN or an infinity. Give finite times.")
+        if not math.isfinite(span) or np.isnan(times).any():
+            raise ValueError(
+                "`ts` holds a NaN or an infinity where it needs a time. Infinities may "
+                "only pad its end, after the start and an output."
+            )
         k = int((times[1:] < times[:-1]).argmax())
         raise ValueError(
             f"`ts` must be increasing, but ts[{k + 1}] = {times[k + 1]} comes after "
@@ -136,10 +152,20 @@ def _checked_ts(given: Times, dtype: np.dtype) -> Checked:
     start, end = dtype.type(first), dtype.type(last)
     if abs(float(end) - float(start) - span) > 1e-3 * span:
         raise ValueError(
-            f"`ts` runs from {times[0]} to {times[-1]}, a span that {dtype} cannot "
+            f"`ts` runs from {times[0]} to {last}, a span that {dtype} cannot "
             "resolve. Count time from the start, or use float64 (`jax_enable_x64`)."
         )
     return ts.astype(float) if times is ts else ts
+
+
+def _last_time(times: np.ndarray) -> float:
+    """The last output that is not padding, or infinity if there is none."""
+    last = float(times[-1])
+    return (
+        float(times[max(np.isfinite(times).sum() - 1, 1) % len(times)])
+        if last == math.inf
+        else last
+    )
 
 
 def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
@@ -153,7 +179,7 @@ def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
             "adaptive steps."
         )
     if size is not None and times is not None:
-        count = (float(times[-1]) - float(times[0])) / float(size)
+        count = (_last_time(times) - float(times[0])) / float(size)
         if count > MOST_FIXED_STEPS:
             raise ValueError(
                 f"`dt={given}` would need {count:.3g} steps. Give a larger one, or "

@@ -4,10 +4,10 @@ import dataclasses
 import warnings
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
-from .._compiled import call_compiled
+from .._compiled import call_compiled, traced_once
 from .._types import (
     Args,
     Autodiff,
@@ -29,7 +29,10 @@ from ..systems.base import System
 from ..systems.inputs import checked_state, require_amounts
 from .adjoint import explaining_forward_mode, integrate_reversibly
 from .control import AdaptiveSteps, Controller, FixedSteps
-from .loop import IVP, first_code, integrate
+from .events import Event, Events
+from .ivp import IVP, first_code
+from .loop import Run, integrate
+from .round import take_round
 from .settings import Settings, checked_settings
 from .solution import Code, Solution, Stats, Status, raise_on_failure
 from .stops import schedule
@@ -50,6 +53,8 @@ def solve(
     max_steps: int | None = None,
     jump_ts: Times | None = None,
     doses: Iterable[Dose] | None = None,
+    events: Event | Iterable[Event] | None = None,
+    interpolate: bool = True,
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
@@ -63,11 +68,11 @@ def solve(
         system: The model: a `Flows`, `PDS`, `Reactions` or `SparsePDS`.
         y0: The non-negative state at `ts[0]`: an array, dict or named tuple. Its
             precision is that of the solve.
-        ts: The increasing output times, of which the first is the start. A step ends
-            on each of them.
+        ts: The increasing output times, of which the first is the start. They may be
+            padded with infinities, whose outputs are NaN.
         args: Any pytree, passed on to the model. Its numbers arrive as JAX scalars.
-        scheme: By default `RosenbrockPatankar()` for adaptive steps, and
-            `MPRK43I(1.0, 0.5)` for fixed steps.
+        scheme: By default `RosenbrockPatankar()`, but `MPRK43I(1.0, 0.5)` for fixed
+            steps where no component is `signed`.
         dt: If given, each interval is cut into the fewest equal steps no longer than
             this. Otherwise steps adapt to the tolerances.
         rtol: The relative tolerance, for all species or for each. The default is 1e-5
@@ -76,10 +81,13 @@ def solve(
             solution.
         max_steps: The most steps to try. By default, adaptive steps get a million plus
             one for each stop, and fixed steps have no limit.
-        jump_ts: Times at which the rates jump.
+        jump_ts: Times at which the rates jump. Comparisons of t are found without it.
         doses: `[(t, amounts), ...]`, where the amounts are shaped like `y0` or are a
-            dict of some species, and `t` is a time or an array of times. An output at
-            a dose's time includes the dose.
+            dict of some species, and `t` is a time or an array of times. The amounts
+            may then have a row for each. An output at a dose's time includes the dose.
+        events: A list of `Event`. Those that coincide fire in this order.
+        interpolate: Whether adaptive steps pass over the output times. If not, a step
+            ends on each, as fixed steps always do.
         linear_solver: `"auto"` is subtraction-free elimination. `"dense"` is
             `jnp.linalg.solve`, which is slower and loses the guarantees on very stiff
             steps.
@@ -95,7 +103,7 @@ def solve(
             same message comes in a `RuntimeError` of JAX's.
     """
     y0 = checked_state(system, y0, "y0")
-    require_amounts(y0, "y0", system.signed)
+    require_amounts(system.amounts(y0), "y0")
     settings = checked_settings(
         float_type(y0),
         ts,
@@ -106,6 +114,8 @@ def solve(
         max_steps,
         jump_ts,
         doses,
+        events,
+        interpolate,
         linear_solver,
         autodiff,
         backend,
@@ -121,15 +131,16 @@ def scheme_and_model(
     system: System, settings: Settings, y0: State, args: Args
 ) -> tuple[Scheme, Model]:
     """The scheme, by default the most trustworthy that is affordable, and its model."""
-    adapts = settings.dt is None
-    scheme = settings.scheme or (RosenbrockPatankar() if adapts else MPRK43I(1.0, 0.5))
     description = system.describe(y0, args)
     packing = dataclasses.replace(description.packing, native=not settings.refusal)
     description = description._replace(packing=packing)
+    steps = "adaptive" if settings.dt is None else "fixed"
+    plain = steps == "fixed" and not packing.signed
+    scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
     try:
-        return scheme, scheme.model_of(description, settings.linear_solver)
+        return scheme, scheme.model_of(description, settings.linear_solver, steps)
     except NoJacobian as error:
-        if settings.scheme is not None:
+        if settings.scheme is not None or packing.signed:
             raise
         warnings.warn(
             f"{error} This solve uses MPRK43I, which can be far off if fast flows "
@@ -138,7 +149,7 @@ def scheme_and_model(
             stacklevel=1,
         )
     scheme = MPRK43I(1.0, 0.5)
-    return scheme, scheme.model_of(description, settings.linear_solver)
+    return scheme, scheme.model_of(description, settings.linear_solver, steps)
 
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
@@ -146,42 +157,67 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
     y0 = system.complete(y0)
     scheme, model = scheme_and_model(system, settings, y0, args)
     packing = model.packing
-    ts = jnp.asarray(settings.ts, packing.dtype)
-    stops, outputs, events_valid = schedule(
-        ts, settings.jump_ts, settings.doses, packing
+    given = ts = jnp.asarray(settings.ts, packing.dtype)
+    ts_valid = jnp.isfinite(ts[0]) & (ts[1:] >= ts[:-1]).all()
+    if settings.padded:
+        ts = jnp.where(ts < jnp.inf, ts, ts[(ts < jnp.inf).sum() - 1])
+    between = settings.interpolate and len(ts) > 2
+    stops, outputs, doses_valid = schedule(
+        ts[:: len(ts) - 1] if between else ts, settings.jump_ts, settings.doses, packing
     )
     max_steps = settings.max_steps
     if max_steps is None:
         adapts = settings.dt is None
         max_steps = _DEFAULT_MAX_STEPS + len(stops.end) if adapts else 2**31 - 1
-    code = first_code(
-        (~(jnp.isfinite(ts).all() & (ts[1:] >= ts[:-1]).all()), Code.BAD_TS),
-        (~events_valid, Code.BAD_EVENT),
-        (True, Code.OK),
-    )
-    controller = _controller(scheme, model, settings)
     ivp = IVP(
         scheme,
         model,
+        Events.trace(settings.events, packing, args) if settings.events else None,
         packing.pack(y0),
         stops,
-        controller,
+        given if between else None,
+        _controller(scheme, model, settings, ts),
         jnp.int32(max_steps),
-        code,
+        first_code(
+            (~ts_valid, Code.BAD_TS), (~doses_valid, Code.BAD_EVENT), (True, Code.OK)
+        ),
         settings.refusal,
     )
-    run = (integrate if settings.autodiff == "forward" else integrate_reversibly)(ivp)
-    ys = run.ys if outputs is None else jax.tree.map(lambda x: x[outputs + 1], run.ys)
-    stats = Stats(run.steps, run.rejected)
-    return Solution(ts, packing.unpack(ys), run.ok, Status(run.code), stats)
+    method = integrate if settings.autodiff == "forward" else integrate_reversibly
+    run = method(ivp, traced_once(take_round))
+    ys = run.ys
+    if not between and outputs is not None:
+        ys = tuple(x[outputs + 1] for x in ys)
+    if not between and settings.padded:
+        ys = tuple(jnp.where(given < jnp.inf, x.T, jnp.nan).T for x in ys)
+    return Solution(
+        given,
+        packing.for_output.unpack(ys),
+        run.ok,
+        Status(run.code),
+        Stats(run.steps, run.rejected),
+        run.t_end,
+        run.y_end,
+        _ran_dry(model, run),
+    )
 
 
-def _controller(scheme: Scheme, model: Model, settings: Settings) -> Controller:
+def _ran_dry(model: Model, run: Run) -> Array | None:
+    if model.demands is None or run.dry is None:
+        return None
+    flags = jnp.zeros(run.y_end.size, bool).at[model.demands.facts].set(run.dry)
+    return flags.reshape(run.y_end.shape)
+
+
+def _controller(
+    scheme: Scheme, model: Model, settings: Settings, ts: Array
+) -> Controller:
     packing = model.packing
     if settings.dt is not None:
         return FixedSteps(jnp.asarray(settings.dt, packing.dtype))
     assert scheme.embedded_order is not None
     rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
+    span = ts[-1] - ts[0] if settings.interpolate and model.rates.uses_time else None
     cells = len(model.choice.cells or ())
-    return AdaptiveSteps(rtol, atol, scheme.embedded_order, cells)
+    return AdaptiveSteps(rtol, atol, scheme.embedded_order, cells, span)

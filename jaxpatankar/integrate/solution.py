@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._types import State
+from ..model.packing import is_named
 
 
 class Code(enum.IntEnum):
@@ -27,6 +28,9 @@ class Code(enum.IntEnum):
     BAD_DT = enum.auto()
     BAD_TOLERANCE = enum.auto()
     BAD_EVENT = enum.auto()
+    NEGATIVE_EVENT = enum.auto()
+    ENDLESS_EVENT = enum.auto()
+    CHATTER = enum.auto()
 
 
 MESSAGES = {
@@ -34,11 +38,11 @@ MESSAGES = {
     Code.NEGATIVE_RATE: (
         "A rate turned negative. Every flow must be non-negative: state the reverse "
         "flow as a flow of its own, so that k * (a - b) from A to B becomes k * a from "
-        "A to B and k * b from B to A."
+        "A to B and k * b from B to A. Or use `Flows(..., reversible=True)`."
     ),
     Code.NOT_FINITE: (
-        "A rate or the state became NaN or infinite. Look for a NaN in `args`, a rate "
-        "that is 0/0 when a species is zero, or a solution that blows up."
+        "A rate, an event's `when` or the state became NaN or infinite. Look for a NaN "
+        "in `args`, a 0/0 where a species is zero, or a solution that blows up."
     ),
     Code.NEGATIVE_STATE: (
         "The state turned negative, as it can with `linear_solver='dense'` on stiff "
@@ -66,6 +70,19 @@ MESSAGES = {
     Code.BAD_EVENT: (
         "A dose is negative or comes before `ts[0]`, or `doses` or `jump_ts` holds a "
         "NaN. Correct it."
+    ),
+    Code.NEGATIVE_EVENT: (
+        "An event's `then` made an amount negative, NaN or infinite. Take no more than "
+        "there is, or list the component in `signed` if it is no amount."
+    ),
+    Code.ENDLESS_EVENT: (
+        "An event fires without end, at ever shorter intervals. Make its `then` move "
+        "the state well away from the zero of its `when`, or end the solve sooner."
+    ),
+    Code.CHATTER: (
+        "A switch in the rates chatters: on either side of its threshold, the rates "
+        "drive the state back across. Replace `jnp.where(x > c, a, b)` by a steep, "
+        "smooth `b + (a - b) * jax.nn.sigmoid((x - c) / width)`."
     ),
 }
 
@@ -142,10 +159,12 @@ class Solution(eqx.Module):
     Attributes:
         ts: The output times.
         ys: The states at those times: the structure of `y0`, with a leading time
-            axis. Outputs past a failure are NaN.
+            axis. Outputs past a failure, or an event that ends the solve, are NaN.
         ok: Whether the solve succeeded.
         status: What went wrong, if not.
         stats: The numbers of steps.
+        t_end: The time at which the solve ended: at the last output, an event or a
+            failure.
     """
 
     ts: Float[Array, "*members times"]
@@ -153,6 +172,28 @@ class Solution(eqx.Module):
     ok: Bool[Array, "*members"]
     status: Status
     stats: Stats
+    t_end: Float[Array, "*members"] | None = None
+    # Each array that a jitted call returns costs microseconds, so these stay stacked.
+    _y_end: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
+    _ran_dry: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def y_end(self) -> State:
+        """The state at `t_end`, with the structure of `y0`."""
+        return self._unstacked(self._y_end)
+
+    @property
+    def ran_dry(self) -> PyTree[Bool[Array, "..."]]:
+        """For each species, whether a flow ever asked more of it than it could give."""
+        if self._ran_dry is None and self._y_end is not None:
+            return self._unstacked(jnp.zeros(self._y_end.shape, bool))
+        return self._unstacked(self._ran_dry)
+
+    def _unstacked(self, stacked: Array | None) -> State:
+        if stacked is None or not is_named(self.ys):
+            return stacked
+        tree, members = jax.tree.structure(self.ys), (slice(None),) * np.ndim(self.ok)
+        return tree.unflatten(stacked[*members, k] for k in range(tree.num_leaves))
 
 
 def raise_on_failure(solution: Solution) -> Solution:

@@ -1,4 +1,4 @@
-"""The times at which a step must end: outputs, jumps and doses."""
+"""The times at which a step must end: jumps, doses, and perhaps the outputs."""
 
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class Stops(NamedTuple):
     """The times just inside the jumps on either side."""
     dose: Vector | None
     """What is added at the end."""
+    jumps: Array | None
+    """Whether the end is a jump or a dose."""
 
 
 class Schedule(NamedTuple):
@@ -47,7 +49,9 @@ def schedule(
 ) -> Schedule:
     """Merge the outputs with the events. At one time, events come first."""
     if jump_ts is None and doses is None and len(ts) > 1:
-        return Schedule(Stops(ts[:-1], ts[1:], None, None), None, jnp.asarray(True))
+        return Schedule(
+            Stops(ts[:-1], ts[1:], None, None, None), None, jnp.asarray(True)
+        )
 
     jumps = ts[:0] if jump_ts is None else jnp.asarray(jump_ts, ts.dtype)
     dose_ts, amounts = (ts[:0], None) if doses is None else doses.packed(packing)
@@ -73,9 +77,10 @@ def schedule(
     before = lax.cummin(jnp.where(is_jump, time - margin, jnp.inf), reverse=True)
     window = (jnp.pad(after[:-1], (1, 0), constant_values=-jnp.inf), before)
 
-    dose = jax.tree.map(lambda x: x.at[order].get(mode="fill", fill_value=0), amounts)
+    rows = jnp.where(is_jump, order, len(order))
+    dose = jax.tree.map(lambda x: x.at[rows].get(mode="fill", fill_value=0), amounts)
     outputs = jnp.argsort(order)[len(events) :]
-    return Schedule(Stops(start, end, window, dose), outputs, valid)
+    return Schedule(Stops(start, end, window, dose, is_jump), outputs, valid)
 
 
 def _snapped(events: Array, ts: Array) -> Array:
@@ -84,4 +89,4 @@ def _snapped(events: Array, ts: Array) -> Array:
     first = jnp.searchsorted(ts, times - rounding(times))
     output = ts[jnp.minimum(first, len(ts) - 1)]
     close = jnp.abs(output - times) <= rounding(output)
-    return jnp.where(close, with_value(events, output), events)
+    return jnp.where(close, with_value(jnp.where(close, events, 0), output), events)

@@ -14,6 +14,11 @@ def choose(flag: Array, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 
+def only_if(flag: Array, tree: Tree) -> Tree:
+    """`tree` or zeros. Selecting, and not scaling by zero, keeps a NaN out of sums."""
+    return jax.tree.map(lambda x: jnp.where(flag, x, 0), tree)
+
+
 def empty_table(rows: int, like: Tree) -> Tree:
     """A table whose rows must be written before they are read."""
     return jax.tree.map(lambda x: lax.empty((rows, *x.shape), x.dtype), like)

@@ -1,18 +1,26 @@
 """Building a model: trace the description once, choose, and lay it out."""
 
+import dataclasses
 import functools
 import math
 
+import numpy as np
+from jax import Array
 from scipy import sparse
 
-from .._types import LinearSolver
+from .._types import LinearSolver, Steps
 from ..linear.fill import TooLarge
+from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
+from ..linear.vectors import Vector
 from .choice import Sparsity, choose
-from .description import Description, MassAction
-from .forms import ReactionForm, TracedForm
-from .model import Model
+from .demands import find_demands
+from .description import Description, MassAction, Terms
+from .forms import Form, ReactionForm, TracedForm
+from .model import Model, Watched
 from .program import Program
+from .switches import find_switches
+from .traced import Traced
 
 
 class NoJacobian(ValueError):
@@ -24,21 +32,59 @@ def build_model(
     solves: int = 4,
     linear_solver: LinearSolver = "auto",
     linearised: bool = False,
+    steps: Steps | None = None,
 ) -> Model:
     """The model for so many solves a step, with a Jacobian if `linearised`.
+
+    Given `steps`, it is for the time loop, which locates switches and holds modes.
 
     Raises:
         NoJacobian: The rates have none, or its factors would pass the limits.
     """
-    packing = description.packing
     if isinstance(description, MassAction):
-        form, weights = ReactionForm(description), description.weights
-    else:
-        form, weights = TracedForm(description), [1.0] * packing.size
+        form = ReactionForm(description)
+        return _laid_out(description, form, solves, linear_solver, linearised)
+    inner = dataclasses.replace(description.packing, native=False)
+    rates = Traced.of(description.rates, inner)
+    demands = (
+        find_demands(description._replace(packing=inner), rates) if steps else None
+    )
+    if demands and linearised:
+        rates = Traced.of(demands.limited, inner, ())
+    signed = isinstance(description, Terms)
+    switching = steps and find_switches(rates, inner, signed, steps == "adaptive")
+    form = TracedForm(description, switching.rates if switching else rates)
+    model = _laid_out(description, form, solves, linear_solver, linearised)
+    packing = dataclasses.replace(model.packing, native=False)
+
+    def watch(fn: Traced, facts: np.ndarray) -> Watched:
+        def of_packed(t: Array, y: Vector, *held: Array) -> Rates:
+            return fn(t, packing.unpack(y), *held)
+
+        program = Program.trace(of_packed, packing.abstract(), fn.held)
+        return Watched(program, tuple(facts.tolist()))
+
+    return dataclasses.replace(
+        model,
+        switches=switching and watch(switching.watch, switching.timed),
+        demands=demands and watch(Traced.of(demands.supply, inner), demands.components),
+    )
+
+
+def _laid_out(
+    description: Description,
+    form: Form,
+    solves: int,
+    linear_solver: LinearSolver,
+    linearised: bool,
+) -> Model:
+    packing = description.packing
+    is_mass_action = isinstance(description, MassAction)
+    weights = description.weights if is_mass_action else [1.0] * packing.size
 
     @functools.cache
     def separate() -> tuple[Program, Sparsity]:
-        program = Program.trace(form.separate, packing.abstract())
+        program = Program.trace(form.separate, packing.abstract(), form.held)
         return program, Sparsity(form.stoichiometry(program), program.depends)
 
     cells = form.independent_cells() if linearised else None

@@ -28,6 +28,10 @@ _IN_NUMPY: dict[str, Callable[..., ArrayLike]] = {
     ),
     "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
     "lt": np.less,
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": lambda x, y, **_: x * y,
+    "neg": np.negative,
     "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
 }
 

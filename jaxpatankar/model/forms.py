@@ -7,7 +7,6 @@ import math
 from typing import cast
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,6 +37,7 @@ from .model import Model
 from .program import Program, RatesOfVector
 from .scalarise import entrywise, is_zero
 from .sparsity import Marks, Tracker, labelled
+from .traced import Traced
 
 Shape = tuple[int, ...]
 
@@ -45,8 +45,11 @@ Shape = tuple[int, ...]
 class Form(abc.ABC):
     """A description, ready to be laid out."""
 
+    held: tuple[jax.ShapeDtypeStruct, ...] = ()
+    """The shapes of what its rates take after the state."""
+
     @abc.abstractmethod
-    def separate(self, t: Array, y: Vector) -> Rates:
+    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
         """One array for each rate, from one leaf a species."""
 
     @abc.abstractmethod
@@ -69,24 +72,17 @@ class Form(abc.ABC):
 class TracedForm(Form):
     """A user's function as a jaxpr."""
 
-    def __init__(self, description: NamedFlows | FlowMatrix | FlowList | Terms) -> None:
-        self._description = description
+    def __init__(
+        self, description: NamedFlows | FlowMatrix | FlowList | Terms, rates: Traced
+    ) -> None:
+        self._description, self._rates, self.held = description, rates, rates.held
         self._packing = dataclasses.replace(description.packing, native=False)
-        self._time = jax.ShapeDtypeStruct((), self._packing.dtype)
-        trace = jax.make_jaxpr(description.rates, return_shape=True)
-        self._jaxpr, shapes = trace(self._time, self._packing.abstract_state())
-        self._keys = sorted(shapes)
+        self._jaxpr, self._keys = rates.closed, rates.keys
 
-    def _evaluate(self, t: Array, state: object) -> Rates:
-        closed, inputs = self._jaxpr, [t, *jax.tree.leaves(state)]
-        return dict(
-            zip(self._keys, jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs))
-        )
-
-    def separate(self, t: Array, y: Vector) -> Rates:
+    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
         if self._packing.grid:
-            return self._evaluate(t, self._packing.unpack(y))
-        inputs = [t, *y] if self._packing.names else [t, y]
+            return self._rates(t, self._packing.unpack(y), *held)
+        inputs = [t, *y, *held] if self._packing.names else [t, y, *held]
         cells = dict(zip(self._keys, entrywise(self._jaxpr, inputs)))
         if isinstance(self._description, NamedFlows):
             return {pair: cell.item() for pair, cell in cells.items()}
@@ -100,10 +96,10 @@ class TracedForm(Form):
             pair: Stoichiometry.of_flow(*cast(Pair, pair)) for pair in separate.depends
         }
 
-    def _rows(self, t: Array, y: Vector) -> Rates:
+    def _rows(self, t: Array, y: Vector, *held: Array) -> Rates:
         """The rates of a stacked state."""
         packing = self._packing.stack()
-        rates = self._evaluate(t, packing.unpack(y))
+        rates = self._rates(t, packing.unpack(y), *held)
         if isinstance(self._description, NamedFlows):
             flows = jnp.array(list(rates.values()), packing.dtype)
             return {0: flows.reshape(len(self._keys), *packing.grid)}
@@ -131,9 +127,9 @@ class TracedForm(Form):
             case FlowMatrix():
                 network = PairNetwork(*self._pairs_in_matrix, ones, (), *solving)
             case NamedFlows():
-                pairs = [Stoichiometry.of_flow(*pair) for pair in self._keys]
+                pairs = [Stoichiometry.of_flow(*cast(Pair, x)) for x in self._keys]
                 network = ListedNetwork(pairs, ones, packing.grid, *solving)
-        return Program.trace(self._rows, packing.abstract()), network
+        return Program.trace(self._rows, packing.abstract(), self.held), network
 
     def independent_cells(self) -> Shape:
         grid = self._packing.grid
@@ -141,7 +137,7 @@ class TracedForm(Form):
             return ()
         count = math.prod(grid)
         numbers = np.arange(count).reshape(grid)
-        shapes = [x.shape for x in self._jaxpr.in_avals[1:]]
+        shapes = [x.shape for x in jax.tree.leaves(self._packing.abstract_state())]
         # One object serves all species, which spares the work of joining them.
         inputs = [labelled(np.broadcast_to(numbers, shapes[0]), count)] * len(shapes)
         found = _dependences(self._jaxpr, inputs, count)
@@ -154,7 +150,9 @@ class TracedForm(Form):
         numbers = np.arange(size).repeat(cells).reshape(len(like), *like[0].shape)
         rates = self._rows if model.packing.stacked else self.separate
         found = _dependences(
-            jax.make_jaxpr(rates)(self._time, like),
+            jax.make_jaxpr(rates)(
+                jax.ShapeDtypeStruct((), like[0].dtype), like, *self.held
+            ),
             [labelled(np.asarray(x), size) for x in numbers],
             size,
         )
@@ -170,10 +168,10 @@ class TracedForm(Form):
 def _dependences(
     closed: ClosedJaxpr, state: list[Marks], labels: int
 ) -> list[sparse.csr_array] | None:
+    inputs = [Marks.unknown(x.shape) for x in closed.in_avals]
+    inputs[1 : 1 + len(state)] = state
     try:
-        found = Tracker(JACOBIAN_LIMITS.entries).run(
-            closed, [Marks.unknown(()), *state]
-        )
+        found = Tracker(JACOBIAN_LIMITS.entries).run(closed, inputs)
     except TooLarge:
         return None
     return [
@@ -190,7 +188,7 @@ class ReactionForm(Form):
     def __init__(self, reactions: MassAction) -> None:
         self._reactions = reactions
 
-    def separate(self, t: Array, y: Vector) -> Rates:
+    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
         return separate_rates(self._reactions, y)
 
     def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._backend import in_any_member
 from ..linear.lu import Solver, factor_unrolled
 from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
-from ..linear.vectors import Vector, negligible
+from ..linear.vectors import Vector, everywhere, negligible
 from .model import Model
 from .program import TIME
 
@@ -38,9 +39,18 @@ class Linearisation(NamedTuple):
         if model.rates.is_polynomial:
             return cls(model, t, y, tuple(jnp.ones_like(x) for x in (*y, t)))
         frozen, time, probe = lax.stop_gradient((model, t, probe))
-        rates, pull_back = jax.vjp(frozen.rates, time, probe)
-        by_time, by_state = pull_back(jax.tree.map(jnp.ones_like, rates))
-        finite = [jnp.isfinite(slope) for slope in (*by_state, by_time)]
+        ones = jax.tree.map(jnp.ones_like, (time, probe))
+        slopes = jax.jvp(frozen.rates, (time, probe), ones)[1]
+        regular = everywhere(jnp.isfinite(x) for x in slopes.values())
+
+        def which() -> list[Array]:
+            # Alone, this would also blame a NaN in the branch that a `where` drops.
+            rates, pull_back = jax.vjp(frozen.rates, time, probe)
+            by_time, by_state = pull_back(jax.tree.map(jnp.ones_like, rates))
+            return [regular | jnp.isfinite(x) for x in (*by_state, by_time)]
+
+        everyone = [jnp.ones(x.shape, bool) for x in (*probe, time)]
+        finite = lax.cond(in_any_member(~regular), which, lambda: everyone)
         # An infinite slope would turn even a zero tangent into NaN.
         least = negligible(probe)
         *y_moved, t_moved = (

@@ -40,7 +40,7 @@ def stacked_rates(reactions: MassAction) -> tuple[RatesOfVector, np.ndarray]:
     )
     factors = [_factor(slot, reactions.packing.size) for slot in slots]
 
-    def rates(t: Array, copies: Vector) -> Rates:
+    def rates(t: Array, copies: Vector, *held: Array) -> Rates:
         return {0: math.prod((f(y) for f, y in zip(factors, copies)), start=ks)}
 
     return rates, np.array([[species for species, _ in slot] for slot in slots], int)

@@ -1,15 +1,35 @@
 """What a scheme steps: traced rates, joined to a stage solver."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..linear.network import Network, PairFlows, Rates
+from ..linear.network import OUTSIDE, Network, PairFlows, Rates
 from ..linear.vectors import Vector, everywhere
 from .choice import Choice
 from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
+from .traced import Held
+
+
+class Watched(eqx.Module):
+    """Two arrays that the time loop watches, and a fixed fact about each entry."""
+
+    program: Program
+    _facts: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def facts(self) -> np.ndarray:
+        """One for each entry."""
+        return np.array(self._facts)
+
+    def __call__(self, t: Array, y: Vector) -> tuple[Array, Array]:
+        found = self.program(t, y)
+        return found[0], found[1]
 
 
 class Model(eqx.Module):
@@ -20,11 +40,35 @@ class Model(eqx.Module):
     packing: Packing = eqx.field(static=True)
     choice: Choice = eqx.field(static=True)
     jacobian: SparseJacobian | None = eqx.field(static=True, default=None)
+    switches: Watched | None = None
+    """Distances and the modes that are right; and whether each depends on t alone."""
+    demands: Watched | None = None
+    """Amounts and the demands on them; and their positions in the flattened state."""
 
     @property
     def signed(self) -> bool:
         """Whether states and rates may be negative, as in a general split system."""
         return self.choice.layout == "terms"
+
+    def during(self, window: tuple[Array, Array] | None, held: Held | None) -> "Model":
+        """The model as one step sees it: on one side of every jump and switch."""
+
+        def fixed(x: Watched | None, held: Held | None) -> Watched | None:
+            return x and dataclasses.replace(x, program=x.program.during(window, held))
+
+        return dataclasses.replace(
+            self,
+            rates=self.rates.during(window, held if self.switches else None),
+            switches=fixed(self.switches, held),
+            demands=fixed(self.demands, None),
+        )
+
+    def by_sign(self, amounts: Vector, others: Vector | float) -> Vector:
+        """Take the components that may be negative from `others`."""
+        packing = self.packing
+        if self.signed:
+            packing = dataclasses.replace(packing, signed=tuple(range(packing.size)))
+        return packing.by_sign(amounts, others)
 
     def flows(self, t: Array, y: Vector) -> PairFlows:
         """The flows at `(t, y)`."""
@@ -35,10 +79,27 @@ class Model(eqx.Module):
         return self.network.change(self.rates(t, y), y)
 
     def admits(self, y: Vector) -> Array:
-        """Whether a state is finite and, unless the model is signed, non-negative."""
-        if self.signed:
-            return everywhere(jnp.isfinite(x) for x in y)
-        return everywhere((x >= 0) & (x < jnp.inf) for x in y)
+        """Whether a state is finite, and its amounts are non-negative."""
+        sizes = self.by_sign(y, tuple(map(jnp.abs, y)))
+        return everywhere((x >= 0) & (x < jnp.inf) for x in sizes)
+
+    def is_closed(self, *evaluated: Rates) -> Array:
+        """Whether no amount comes from the outside or goes there."""
+        signed, flags = self.packing.signed, []
+        for rates in evaluated:
+            for key, rate in self.network.flows(rates).items():
+                if OUTSIDE in key and self.packing.stacked:
+                    flags += self.by_sign((rate == 0,), True)
+                elif OUTSIDE in key and max(key) not in signed:
+                    flags.append(rate == 0)
+        return everywhere(flags)
+
+    def keeps_mass(self, y: Vector, new: Vector, units: int) -> Array:
+        """Whether two states have one mass, to so many rounding units."""
+        # The sum of the changes has far less rounding than the change of a long sum.
+        changes = tuple(b - a for a, b in zip(y, new))
+        mass, change = (self.network.mass(self.by_sign(x, 0)) for x in (y, changes))
+        return everywhere([abs(change) <= units * jnp.finfo(mass.dtype).eps * mass])
 
     def any_negative(self, *evaluated: Rates) -> Array:
         """Whether some rate is negative that must not be."""

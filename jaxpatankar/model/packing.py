@@ -20,6 +20,11 @@ def is_named(state: object) -> bool:
     return isinstance(state, Mapping) or hasattr(state, "_fields")
 
 
+def name_of(path: jax.tree_util.KeyPath) -> Species:
+    """The species at a leaf of a dict or named tuple."""
+    return getattr(path[0], "key", getattr(path[0], "name", ""))
+
+
 def float_type(state: State) -> np.dtype:
     """The precision of a solve: that of the state's floats, or else JAX's default."""
     found = {x.dtype for x in jax.tree.leaves(state)}
@@ -44,6 +49,8 @@ class Packing:
     """Whether the species share one leaf, along its first axis."""
     native: bool = False
     """Whether to stack them by machine code, which only works outside a kernel."""
+    signed: tuple[int, ...] = ()
+    """The components that are no amounts, and so may be negative."""
 
     @classmethod
     def of(cls, state: State) -> "Packing":
@@ -61,7 +68,7 @@ class Packing:
                     "species. For one species, write `y0=[value]`."
                 )
             return cls(tree, None, shapes[0][0], shapes[0][1:], float_type(state))
-        names = tuple(getattr(p[0], "key", getattr(p[0], "name", "")) for p, _ in paths)
+        names = tuple(name_of(path) for path, _ in paths)
         if len(set(shapes)) > 1:
             raise ValueError(
                 "The species in `y0` must have one shape, but got "
@@ -101,6 +108,31 @@ class Packing:
             return [stack(leaves, axis, self.native)]
         return list(unstack(leaves[0], axis, self.native))
 
+    @property
+    def for_output(self) -> "Packing":
+        """The layout of a table of outputs, in which an array state is whole again."""
+        return self.stack() if self.names is None else self
+
+    def to_output(self, y: Vector) -> Vector:
+        """A packed state in that layout."""
+        return y if self.for_output == self else (jnp.stack(y),)
+
+    def from_output(self, row: Vector) -> Vector:
+        """Undo `to_output`."""
+        return row if self.for_output == self else jnp.unstack(row[0])
+
+    def by_sign(self, amounts: Vector, others: Vector | float) -> Vector:
+        """Take the signed components of a packed state from `others`."""
+        if not self.signed:
+            return amounts
+        if not isinstance(others, tuple):
+            others = tuple(jnp.full_like(x, others) for x in amounts)
+        flags = np.isin(np.arange(self.size), self.signed)
+        if not self.stacked:
+            return tuple(b if flag else a for flag, a, b in zip(flags, amounts, others))
+        flags = flags.reshape(-1, *[1] * len(self.grid))
+        return (jnp.where(flags, *others, *amounts),)
+
     def index(self, species: Species, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""
         if self.names is not None:
@@ -115,14 +147,15 @@ class Packing:
             f"{where} names the species {species!r}, which `y0` lacks. {known}."
         )
 
-    def spread(self, value: State, name: str, partial: bool = False) -> Vector:
+    def spread(self, value: State, name: str, others: Vector | None = None) -> Vector:
         """Pack one number for all species, or one for each.
 
         Args:
             value: A number, something shaped like the state, or a dict by species.
             name: The argument, for messages.
-            partial: Whether species may be left out; they then get zero.
+            others: The values of species that are left out, if they may be.
         """
+        partial = others is not None
         if is_named(value):
             items = value if isinstance(value, Mapping) else value._asdict()
             given = {self.index(k, f"`{name}`"): v for k, v in items.items()}
@@ -131,10 +164,13 @@ class Packing:
                     f"`{name}` gives {len(given)} of the {self.size} species. "
                     "Give all of them, or a single number."
                 )
-            rows = [
-                self._fit(given.get(k, 0), self.grid, name) for k in range(self.size)
-            ]
-            return tuple(self._regroup(rows, False, self.stacked))
+            rows = {k: self._fit(x, self.grid, name) for k, x in sorted(given.items())}
+            if others is None:
+                return tuple(self._regroup(list(rows.values()), False, self.stacked))
+            if self.stacked and rows:
+                new = stack(list(rows.values()), 0, self.native)
+                return (others[0].at[np.array(list(rows))].set(new),)
+            return tuple(rows.get(k, x) for k, x in enumerate(others))
         if self.names is not None and (partial or jnp.ndim(value)):
             raise ValueError(
                 f"`y0` has named species, so give `{name}` by name too, as a dict."

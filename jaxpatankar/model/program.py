@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from typing import Concatenate
 
 import equinox as eqx
 import jax
@@ -11,13 +12,15 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
 
-from .._backend import MOVEMENT, run_equations, shaped
+from .._backend import MOVEMENT, pruned, run_equations, shaped
 from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
 from ..native import routine_p
+from .traced import Held
 
-RatesOfVector = Callable[[Array, Vector], Rates]
+RatesOfVector = Callable[Concatenate[Array, Vector, ...], Rates]
+"""A function of t, a packed state, and perhaps the fields of `Held`."""
 
 TIME = -1
 """Stands for t among the inputs that a rate depends on."""
@@ -46,6 +49,7 @@ class _Code:
     constants: list[Var]
     tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     depends: dict[RateKey, frozenset[int]]
+    leaves: int
 
 
 class Program(eqx.Module):
@@ -59,16 +63,24 @@ class Program(eqx.Module):
     code: _Code = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
     """Times are held between these, so that a step sees its own side of a jump."""
+    held: Held | None = None
 
     @classmethod
     def trace(
-        cls, fn: RatesOfVector, like: Sequence[jax.ShapeDtypeStruct]
+        cls,
+        fn: RatesOfVector,
+        like: Sequence[jax.ShapeDtypeStruct],
+        held: Sequence[jax.ShapeDtypeStruct] = (),
     ) -> "Program":
         """Trace `fn` for states with the shapes of `like`."""
         time = jax.ShapeDtypeStruct((), like[0].dtype)
-        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like))
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like), *held)
+        closed = pruned(closed, [True] * len(closed.out_avals))
         jaxpr = closed.jaxpr
-        needs = {x: frozenset([k]) for k, x in enumerate(jaxpr.invars, start=TIME)}
+        needs = {
+            x: frozenset([k] if k < len(like) else [])
+            for k, x in enumerate(jaxpr.invars, start=TIME)
+        }
         fixed, varying = [], []
         for eqn in jaxpr.eqns:
             uses = [needs[x] for x in _variables(eqn.invars) if x in needs]
@@ -93,12 +105,14 @@ class Program(eqx.Module):
                 for x in jaxpr.outvars
             ],
         )
-        code = _Code(jaxpr, varying, constants, tree, depends)
+        code = _Code(jaxpr, varying, constants, tree, depends, len(like))
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
-    def within(self, window: tuple[Array, Array] | None) -> "Program":
-        """The same rates, with times held inside a window."""
-        return Program(self.constants, self.code, window)
+    def during(
+        self, window: tuple[Array, Array] | None, held: Held | None
+    ) -> "Program":
+        """The same rates, as one step sees them."""
+        return Program(self.constants, self.code, window, held)
 
     def __call__(self, t: Array, y: Vector) -> Rates:
         """The rates. A program traced with several copies of y gets it for each."""
@@ -106,16 +120,17 @@ class Program(eqx.Module):
         y *= self.leaves // len(y)
         if self.window is not None:
             t = with_value(t, jnp.clip(t, *self.window))
+        inputs = t, *y, *jax.tree.leaves(self.held)
         known = dict(
-            zip([*code.constants, *code.jaxpr.invars], [*self.constants, t, *y])
+            zip([*code.constants, *code.jaxpr.invars], [*self.constants, *inputs])
         )
         outputs = run_equations(code.jaxpr, code.eqns, known, list(code.jaxpr.outvars))
         return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
 
     @property
     def leaves(self) -> int:
-        """How many arrays it takes after t."""
-        return len(self.code.jaxpr.invars) - 1
+        """How many arrays of a state it takes."""
+        return self.code.leaves
 
     @property
     def depends(self) -> dict[RateKey, frozenset[int]]:

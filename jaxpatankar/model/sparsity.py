@@ -137,15 +137,16 @@ class Tracker:
 
         for eqn in jaxpr.eqns:
             if eqn.outvars:
-                known |= zip(eqn.outvars, self._apply(eqn, read(eqn.invars)))
+                known |= zip(eqn.outvars, self.apply(eqn, read(eqn.invars)))
         return read(jaxpr.outvars)
 
-    def _apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
+    def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
+        """The marks of the results of one equation."""
         name, avals = eqn.primitive.name, list(map(_backend.shaped, eqn.outvars))
         shapes, values = [x.shape for x in avals], [x.value for x in operands]
         if name != "custom_linear_solve" and (call := _backend.called(eqn)) is not None:
             # A rule of the user's may give a slope where the function itself has none.
-            inner = Tracker(self._most, self._cuts and not name.startswith("custom"))
+            inner = type(self)(self._most, self._cuts and not name.startswith("custom"))
             return inner.run(call.jaxpr, [operands[k] for k in call.operands])
         known = [x for x in values if x is not None]
         if (

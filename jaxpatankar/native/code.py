@@ -36,7 +36,17 @@ Operand: TypeAlias = "Value | float"
 class Value:
     """The result of an instruction, or a constant. It has arithmetic operators."""
 
-    __slots__ = ("code", "depth", "dtype", "first", "known", "lanes", "name", "type")
+    __slots__ = (
+        "code",
+        "depth",
+        "dtype",
+        "first",
+        "known",
+        "lanes",
+        "name",
+        "sum",
+        "type",
+    )
 
     def __init__(
         self, code: "Code", name: str, dtype: np.dtype, lanes: int, depth: int
@@ -49,6 +59,8 @@ class Value:
         """The number, if this is a constant."""
         self.first: Value | None = None
         """The first lane, if the others are the integers that follow it."""
+        self.sum: tuple[Value, int] | None = None
+        """The terms, if this is an integer plus a constant."""
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -283,7 +295,10 @@ class Code:
         a, b = self.aligned(left, right)
         forms = {"f": _FLOAT, "i": _SIGNED}.get(a.dtype.kind, _UNSIGNED)
         instruction = f"{forms.get(name, name)} {a}, {b.name}"
-        return self.pure(instruction, a.dtype, a.lanes, a, b)
+        result = self.pure(instruction, a.dtype, a.lanes, a, b)
+        if name == "add" and a.dtype.kind == "i" and type(right) is int:
+            result.sum = a, right
+        return result
 
     def _counted_on(self, left: Value, right: Operand) -> Value | None:
         """The sum, if it is again a run of integers, whose entries load as one."""

@@ -1,11 +1,12 @@
 """From the jaxpr of one member to the LLVM module that runs a vector of members."""
 
+import collections
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from .arithmetic import minimum
 from .arrays import Arrays
@@ -13,8 +14,8 @@ from .blocks import Block, Variable, to_block
 from .code import FLOAT64, INT64, POINTER, Code, Value
 from .divergence import mark_varying
 from .interpreter import Interpreter
-from .memory import Buffer, Index
-from .tensors import Position, Tensor, flat_index
+from .memory import Buffer, Index, MemberRows
+from .tensors import Position, Tensor, flat_index, is_small
 
 # A short program waits on its own results: two vectors side by side take hardly longer
 # than one, and a single member gains from guessing its branches. A long program has
@@ -41,7 +42,7 @@ class Source(NamedTuple):
 
 
 def translate(
-    jaxpr: Jaxpr, batched: Sequence[bool], count: int, vector_bits: int
+    jaxpr: Jaxpr | ClosedJaxpr, batched: Sequence[bool], count: int, vector_bits: int
 ) -> Source:
     """Write the module for `count` members, of which `batched` inputs have one each.
 
@@ -63,9 +64,12 @@ def translate(
         lanes *= 2
     for variable, own in zip(block.inputs, batched):
         variable.varies = own and count > 1
+    tables = _tables_among_results(block)
+    for variable in tables:
+        variable.varies = count > 1
     mark_varying(block)
     arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
-    _write(arrays, block, batched)
+    _write(arrays, block, tables)
     declarations = "\n".join(arrays.code.declarations.values())
     text = f"""{declarations}
 define i1 @kernel(ptr %buffers, ptr %scratch, i64 %first, i64 %count, ptr %stop) #0 {{
@@ -81,7 +85,28 @@ attributes #0 = {{ nounwind "prefer-vector-width"="{vector_bits}" }}
     return Source(text, members, arrays.scratch_bytes, arrays.tables.constants)
 
 
-def _write(arrays: Arrays, block: Block, batched: Sequence[bool]) -> None:
+def _tables_among_results(block: Block) -> dict[Variable, int]:
+    """Large results that loops fill from nothing: each empty array, and its number.
+
+    These are filled where the caller wants them, which spares a copy.
+    """
+    makers = {x: op for op in block.operations for x in op.outputs}
+    uses = collections.Counter(x for op in block.operations for x in op.inputs)
+    uses.update(block.outputs)
+    found = {}
+    for k, x in enumerate(block.outputs):
+        while (op := makers.get(x)) and uses[x] == 1 and not is_small(x.shape):
+            if op.name == "while":
+                x = op.inputs[op.outputs.index(x) - len(op.outputs)]
+            elif op.name == "dynamic_update_slice":
+                x = op.inputs[0]
+            else:
+                found |= {x: k} if op.name == "empty" else {}
+                break
+    return found
+
+
+def _write(arrays: Arrays, block: Block, tables: dict[Variable, int]) -> None:
     code = arrays.code
     member: Index = 0
     if arrays.batched:
@@ -107,10 +132,20 @@ def _write(arrays: Arrays, block: Block, batched: Sequence[bool]) -> None:
     with arrays.holding(inputs):
         for k, variable in enumerate(block.inputs):
             inputs.append(operand(k, variable))
-    results = Interpreter(arrays).run(block, inputs)
+    homes = {}
+    for variable, k in tables.items():
+        home = buffer(len(inputs) + k, variable, constant=False)
+        if isinstance(member, Value):
+            starts = member * math.prod(variable.shape)
+            home = MemberRows(home.pointer, home.dtype, code.lanes, starts=starts)
+        homes[variable] = home
+    results = Interpreter(arrays, homes).run(block, inputs)
+    placed = {len(inputs) + k: homes[variable] for variable, k in tables.items()}
     with arrays.holding(results):
         arrays.store([x for x in results if x.pending])
     for k, (variable, x) in enumerate(zip(block.outputs, results), start=len(inputs)):
+        if k in placed and x.buffer is placed[k]:
+            continue
         target = buffer(k, variable, constant=False)
 
         def visit(

@@ -7,7 +7,7 @@ keeps only its own results.
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from . import indexing, movement, reductions
 from .arithmetic import ELEMENTWISE, maximum
@@ -15,7 +15,7 @@ from .arrays import Arrays
 from .blocks import Block, Operation, Unsupported, Variable
 from .code import BOOL, INT32, Value
 from .divergence import ACROSS_LANES
-from .memory import Index
+from .memory import Buffer, Index
 from .tensors import Tensor, is_small
 
 _RULES = movement.RULES | indexing.RULES | reductions.RULES
@@ -85,10 +85,13 @@ def _large(variables: Sequence[Variable]) -> list[Variable]:
 
 
 class Interpreter:
-    """Writes code for blocks, in a function that has `%stop` and `interrupted:`."""
+    """Writes code for blocks, in a function that has `%stop` and `interrupted:`.
 
-    def __init__(self, arrays: Arrays) -> None:
-        self._arrays, self._code = arrays, arrays.code
+    `homes` has the memory for some arrays that start empty.
+    """
+
+    def __init__(self, arrays: Arrays, homes: Mapping[Variable, Buffer]) -> None:
+        self._arrays, self._code, self._homes = arrays, arrays.code, homes
         self._active: Value | None = None
         """The lanes whose results count here, if that may not be all."""
 
@@ -112,6 +115,8 @@ class Interpreter:
 
     def _apply(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
         name, params, outs = operation.name, operation.params, operation.outputs
+        if home := self._homes.get(outs[0]):
+            return [Tensor.stored(outs[0].shape, home, outs[0].varies)]
         if name in _OWN:
             self._arrays.settle(operands)
             return getattr(self, f"_{name}")(operation, operands)

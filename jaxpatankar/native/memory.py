@@ -74,6 +74,24 @@ class Buffer:
             code.do(f"store {part}, {address}, align {self._stored.itemsize}")
 
 
+@dataclasses.dataclass(eq=False, kw_only=True)
+class MemberRows(Buffer):
+    """A result of the kernel, in which the entries of each member lie together."""
+
+    starts: Value
+    """Where those of each lane begin."""
+
+    def _addresses(self, entry: Index) -> tuple[list[Value], int]:
+        # Neighbouring entries share the work of taking their index apart.
+        base, shift = (
+            entry.sum or (entry, 0) if isinstance(entry, Value) else (0, entry)
+        )
+        code, starts = self.pointer.code, self.starts + base
+        return [
+            self._address(code.lane(starts, k) + shift) for k in range(self.lanes)
+        ], 1
+
+
 def size_in_bytes(entries: int, dtype: np.dtype, lanes: int) -> int:
     """The room that a buffer takes: whole cache lines."""
     return 64 * -(-entries * dtype.itemsize * lanes // 64)

@@ -32,7 +32,7 @@ def _batch(
         )
         return results, [None] * len(results)
     moved = [
-        x[None] if dim is None else jnp.moveaxis(x, dim, 0)
+        jnp.expand_dims(x, 0) if dim is None else jnp.moveaxis(x, dim, 0)
         for x, dim in zip(operands, dims)
     ]
     inner = next((x.shape[1:2] for x, own in zip(moved, batched) if own), ())

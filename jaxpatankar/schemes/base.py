@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._types import LinearSolver
+from .._types import LinearSolver, Steps
 from ..linear.guards import at_least, with_value
 from ..linear.vectors import Vector, negligible
 from ..model.build import build_model
 from ..model.description import Description
 from ..model.model import Model
+from .interpolant import Interpolant, Needs, hermite
 
 
 class Trial(NamedTuple):
@@ -27,6 +28,7 @@ class Trial(NamedTuple):
     weights: tuple[Vector, ...]
     negative: Array
     """Whether a rate was negative, which voids every guarantee."""
+    interpolant: Interpolant | None = None
 
 
 class Scheme(eqx.Module):
@@ -49,6 +51,7 @@ class Scheme(eqx.Module):
         embedded_order: eqx.AbstractVar[int | None]
 
     uses_jacobian: ClassVar[bool] = False
+    takes_signed: ClassVar[bool] = False
 
     @property
     def total_solves(self) -> int:
@@ -56,22 +59,49 @@ class Scheme(eqx.Module):
         return max(self.linear_solves, 1)
 
     def model_of(
-        self, description: Description, linear_solver: LinearSolver = "auto"
+        self,
+        description: Description,
+        linear_solver: LinearSolver = "auto",
+        steps: Steps | None = None,
     ) -> Model:
-        """A system, laid out for this scheme."""
+        """A system, laid out for this scheme. `steps` is as in `build_model`."""
+        if description.packing.signed and not self.takes_signed:
+            raise ValueError(
+                f"`scheme` is {type(self).__name__}, which divides by every component "
+                "and so cannot take `signed` ones. Leave `scheme` out, for "
+                "`RosenbrockPatankar()`."
+            )
         return build_model(
-            description, self.total_solves, linear_solver, self.uses_jacobian
+            description, self.total_solves, linear_solver, self.uses_jacobian, steps
         )
 
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         """Take one step. Its own derivatives hold only where `y` is positive."""
 
-    def advance_off_zero(
-        self, model: Model, t: Array, y: Vector, h: Array, end: Vector
+    def attempt(
+        self,
+        model: Model,
+        t: Array,
+        y: Vector,
+        h: Array,
+        needs: Needs | None = None,
+        end: Vector | None = None,
     ) -> Trial:
-        """A step whose derivatives stand for those of the step from `y` to `end`."""
-        return self.advance(model, t, y if model.signed else off_zero(y, end), h)
+        """`advance`, with what else the time loop may need.
+
+        Args:
+            model: As in `advance`, like `t`, `y` and `h`.
+            needs: If given, the trial has an interpolant.
+            end: If given, the result of the step. The derivatives of the trial then
+                stand for those of that step, also where species are empty.
+        """
+        y = y if end is None else off_zero(model, y, end)
+        trial = self.advance(model, t, y, h)
+        if needs is None:
+            return trial
+        found = needs.met_by(lambda: hermite(model, t, y, h, trial.y, needs), y)
+        return trial._replace(interpolant=found)
 
 
 class EmbeddedStage:
@@ -99,7 +129,7 @@ def require_embedded(embedded: int | None, order: int | None, stages: int) -> No
         )
 
 
-def off_zero(y: Vector, end: Vector) -> Vector:
+def off_zero(model: Model, y: Vector, end: Vector) -> Vector:
     """Raise empty species just enough for the derivatives of a step to exist.
 
     At zero a Patankar weight is 0/0, and autodiff gives 0 or NaN where the true
@@ -108,27 +138,41 @@ def off_zero(y: Vector, end: Vector) -> Vector:
     """
     fraction = float(jnp.finfo(y[0].dtype).eps) ** 0.5
     least = negligible(end)
-    return tuple(
+    raised = tuple(
         with_value(x, at_least(x, at_least(fraction * new, least)))
         for x, new in zip(y, end)
     )
+    return model.by_sign(raised, y)
 
 
-_Inputs = tuple[Scheme, Model, Array, Vector, Array]
+_Inputs = tuple[Scheme, Model, Array, Vector, Array, Needs | None]
+
+
+def try_step(
+    scheme: Scheme,
+    model: Model,
+    t: Array,
+    y: Vector,
+    h: Array,
+    needs: Needs | None = None,
+) -> Trial:
+    """`scheme.attempt`, with derivatives that hold where species are zero."""
+    return _attempt((scheme, model, t, y, h, needs))
 
 
 @eqx.filter_custom_jvp
-def try_step(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
-    """`scheme.advance`, with derivatives that hold where species are zero."""
-    return scheme.advance(model, t, y, h)
+def _attempt(inputs: _Inputs) -> Trial:
+    return inputs[0].attempt(*inputs[1:])
 
 
-@try_step.def_jvp
-def _(primals: _Inputs, tangents: _Inputs) -> tuple[Trial, Trial]:
-    trial = try_step(*primals)
+@_attempt.def_jvp
+def _(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Trial, Trial]:
+    trial = _attempt(*primals)
     end = jax.tree.map(lax.stop_gradient, trial.y)
 
-    def raised(scheme: Scheme, model: Model, t: Array, y: Vector, h: Array) -> Trial:
-        return scheme.advance_off_zero(model, t, y, h, end)
+    def raised(inputs: _Inputs) -> Trial:
+        scheme, model, t, y, h, needs = inputs
+        needs = needs and needs._replace(error=False)
+        return scheme.attempt(model, t, y, h, needs, end)
 
     return trial, eqx.filter_jvp(raised, primals, tangents)[1]

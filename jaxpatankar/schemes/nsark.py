@@ -1,6 +1,7 @@
 """Non-standard additive Runge–Kutta methods: the paper's general form."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -59,6 +60,7 @@ class NSARK(ExplicitScheme):
     c: Row | None
     embedded: int | None = eqx.field(static=True)
     order: int | None = eqx.field(static=True)
+    takes_signed: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -12,13 +12,15 @@ from jax.typing import ArrayLike
 
 from .._backend import in_any_member
 from ..linear.guards import at_most, smallest_denominator
+from ..linear.lu import Solver
 from ..linear.matrices import scaled
-from ..linear.network import OUTSIDE, Rates
+from ..linear.network import Rates
 from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
 from .base import Scheme, Trial, off_zero
+from .interpolant import Interpolant, Needs, checked, hermite
 from .patankar import patankar_weights, reverse
 from .rosenbrock_tableau import RODAS, RosenbrockTableau
 
@@ -48,6 +50,8 @@ class _Prediction(NamedTuple):
     solved: list[Vector]
     """Each increment k, plus the negative part of its stage."""
     broken: Array
+    increments: list[Vector]
+    solve: Solver
 
 
 def _predict(
@@ -69,7 +73,8 @@ def _predict(
         if increments:
             signed = _combine((1.0, *a), [y, *increments])
             stage = tuple(jnp.where(x > 0, x, empty) for x in signed)
-            below = tuple(jnp.where(x > 0, 0, x) for x in signed)
+            stage = model.by_sign(stage, signed)
+            below = _combine((1, -1), [signed, stage])
             # With W = I - gh J, the term gh J b for the negative part b is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
             terms.append(_combine(weights, [below, *increments]))
@@ -86,9 +91,11 @@ def _predict(
     predicted = _combine((1, 1), [y, _combine(tableau.m, increments)])
     error = _combine(tableau.error, increments)
     if not model.rates.is_polynomial:
-        thrown_back = map(_is_thrown_back, y, increments[0], predicted, error)
-        broken |= ~everywhere(~flag for flag in thrown_back)
-    return _Prediction(predicted, error, stages, rates, solved, broken)
+        thrown_back = tuple(map(_is_thrown_back, y, increments[0], predicted, error))
+        broken |= ~everywhere(~flag for flag in model.by_sign(thrown_back, False))
+    return _Prediction(
+        predicted, error, stages, rates, solved, broken, increments, solve
+    )
 
 
 def _is_thrown_back(old: Array, first: Array, new: Array, error: Array) -> Array:
@@ -159,32 +166,29 @@ def _correct(
     forward = flows({k: jnp.where(x < 0, 0, x) for k, x in moved.items()})
     backward = reverse(flows({k: jnp.where(x < 0, -x, 0) for k, x in moved.items()}))
     amounts = accumulate([*forward.items(), *backward.items()])
-    result = model.network.solve(y, amounts, denominator)
+    denominator = model.by_sign(denominator, 1)
+    result = model.network.solve(model.by_sign(y, 0), amounts, denominator)
+    below = model.by_sign(tuple(x < 0 for x in guess.y), False)
+    if model.packing.signed:
+        explicit = _combine((1, 1), [y, model.network.change(euler, y)])
+        free = tuple(jnp.where(usable, a, b) for a, b in zip(guess.y, explicit))
+        result = model.by_sign(result, free)
     # What is left of a species that should have run out is error too.
     error = tuple(
-        jnp.where(usable, jnp.where(x < 0, abs(e) + new, e), abs(new - old) + lag)
-        for x, e, new, old, lag in zip(guess.y, guess.error, result, y, missed)
+        jnp.where(usable, jnp.where(out, abs(e) + new, e), abs(new - old) + lag)
+        for out, e, new, old, lag in zip(below, guess.error, result, y, missed)
     )
     return result, error, denominator
 
 
 def _needs_no_correction(
-    model: Model, y: Vector, guess: _Prediction, rates: Sequence[Rates]
+    model: Model, y: Vector, guess: _Prediction, closed: Array
 ) -> Array:
     """Whether the prediction is non-negative, finite, and keeps a closed sum."""
-    network, dtype = model.network, y[0].dtype
-    # The sum of the changes has far less rounding than the change of a long sum.
-    before, change = network.mass(y), network.mass(_combine((1, -1), [guess.y, y]))
-    allowed = _MASS_ROUNDING_UNITS * float(jnp.finfo(dtype).eps) * before
-    closed = everywhere(
-        rate == 0
-        for some in rates
-        for key, rate in network.flows(some).items()
-        if OUTSIDE in key
-    )
-    conserves = ~closed | (jnp.abs(change) <= allowed)
-    finite = before + change < 1 / smallest_denominator(dtype)
-    return everywhere([~guess.broken, conserves, finite, *(x >= 0 for x in guess.y)])
+    conserves = ~closed | model.keeps_mass(y, guess.y, _MASS_ROUNDING_UNITS)
+    sizes = model.by_sign(guess.y, tuple(map(jnp.abs, guess.y)))
+    finite = model.network.mass(sizes) < 1 / smallest_denominator(y[0].dtype)
+    return everywhere([~guess.broken, conserves, finite, *(x >= 0 for x in sizes)])
 
 
 class RosenbrockPatankar(Scheme):
@@ -201,6 +205,7 @@ class RosenbrockPatankar(Scheme):
     embedded_order: ClassVar[int] = 3
     linear_solves: ClassVar[int] = 1
     uses_jacobian: ClassVar[bool] = True
+    takes_signed: ClassVar[bool] = True
     tableau: ClassVar[RosenbrockTableau] = RODAS
 
     @property
@@ -209,36 +214,54 @@ class RosenbrockPatankar(Scheme):
         return len(self.tableau.m) + 2
 
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
-        return self._advance(Linearisation.at(model, t, y, y), t, y, h, 0)
+        return self.attempt(model, t, y, h)
 
-    def advance_off_zero(
-        self, model: Model, t: Array, y: Vector, h: Array, end: Vector
+    def attempt(
+        self,
+        model: Model,
+        t: Array,
+        y: Vector,
+        h: Array,
+        needs: Needs | None = None,
+        end: Vector | None = None,
     ) -> Trial:
-        raised = off_zero(y, end)
-        slopes = Linearisation.at(model, t, raised, y)
-        return self._advance(slopes, t, raised, h, negligible(end))
-
-    def _advance(
-        self, slopes: Linearisation, t: Array, y: Vector, h: Array, empty: ArrayLike
-    ) -> Trial:
-        model, tableau = slopes.model, self.tableau
+        probe, empty, tableau = y, 0, self.tableau
+        if end is not None:
+            y, empty = off_zero(model, y, end), negligible(end)
+        slopes = Linearisation.at(model, t, y, probe)
         guess = _predict(tableau, slopes, t, y, h, empty)
         first, *_, last = guess.rates
-        fine = _needs_no_correction(model, y, guess, (first, last))
+        closed = model.is_closed(first, last)
+        fine = _needs_no_correction(model, y, guess, closed)
         predicted = (guess.y, guess.error, guess.y)
 
         # Without the checkpoint, each skipped correction would store its residuals.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def corrected() -> tuple[Vector, Vector, Vector]:
             transfers = _transfers(tableau, slopes, t, h, guess)
-            fixed = _correct(
-                model, y, guess, transfers, *_euler(tableau, model, t, y, h)
-            )
+            euler = _euler(tableau, model, t, y, h)
+            fixed = _correct(model, y, guess, transfers, *euler)
             return jax.tree.map(lambda a, b: jnp.where(fine, a, b), predicted, fixed)
 
         result, error, denominator = lax.cond(
             in_any_member(~fine), corrected, lambda: predicted
         )
+
+        def interpolant(needs: Needs) -> Interpolant:
+            if tableau.dense is None:
+                return hermite(model, t, y, h, result, needs)
+            bends = [_combine(row, guess.increments) for row in tableau.dense]
+            bends = jax.tree.map(lambda x: jnp.where(fine, x, 0), bends)
+
+            def damped(defect: Vector) -> Vector:
+                solved = guess.solve(defect)
+                return tuple(jnp.where(fine, a, b) for a, b in zip(solved, defect))
+
+            found = checked(
+                model, t, y, h, result, bends, needs, closed, tableau.gamma, damped
+            )
+            return found._replace(valid=found.valid & fine)
+
         return Trial(
             result,
             error,
@@ -247,4 +270,5 @@ class RosenbrockPatankar(Scheme):
             (patankar_weights(result, denominator),),
             # The inner stages may overshoot into states that the model does not cover.
             model.any_negative(first) | (fine & model.any_negative(last)),
+            needs and needs.met_by(lambda: interpolant(needs), y),
         )

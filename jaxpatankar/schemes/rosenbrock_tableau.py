@@ -18,6 +18,8 @@ class RosenbrockTableau:
     c: tuple[tuple[float, ...], ...]
     m: tuple[float, ...]
     error: tuple[float, ...]
+    dense: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """The weights of the k in the two `bends` of an `Interpolant`."""
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
@@ -68,4 +70,20 @@ RODAS = RosenbrockTableau(
     ),
     m=(*_A5, 1.0, 1.0),
     error=(0.0, 0.0, 0.0, 0.0, 0.0, 1.0),
+    dense=(
+        (
+            10.12623508344586,
+            -7.487995877610167,
+            -34.80091861555747,
+            -7.992771707568823,
+            1.025137723295662,
+        ),
+        (
+            -0.6762803392801253,
+            6.087714651680015,
+            16.43084320892478,
+            24.76722511418386,
+            -6.594389125716872,
+        ),
+    ),
 )

@@ -72,7 +72,7 @@ def step(
     """
     require_scheme(scheme)
     y = checked_state(system, y, "y")
-    require_amounts(y, "y", system.signed)
+    require_amounts(system.amounts(y), "y")
     t, h = as_numbers(t, "t"), as_numbers(h, "h")
     if t.ndim or h.ndim:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -19,7 +19,9 @@ RateFunction = Callable[[Array, State, Args], Numbers]
 class System(eqx.Module):
     """A model as the user states it."""
 
-    signed: ClassVar[bool] = False
+    def amounts(self, y: State) -> State:
+        """A state as it was typed, with no sign on components that may have either."""
+        return y
 
     def inspect(self, y0: State) -> None:
         """Look at the initial state as it was typed, before JAX sorts its keys."""

@@ -1,15 +1,19 @@
 """Systems stated flow by flow."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._types import Args, Numbers, Species, State
-from ..linear.network import OUTSIDE, Rates
+from ..linear.network import OUTSIDE, PairFlows, Rates
 from ..linear.vectors import accumulate
 from ..model.description import NamedFlows
-from ..model.packing import Packing
+from ..model.packing import Packing, is_named, name_of
 from .base import System, call_explaining
 
 Ends = tuple[Species | None, Species | None]
@@ -23,6 +27,11 @@ class Flows(System):
             non-negative. Keys are indices for an array state and names for a dict or
             named tuple; `None` is the outside. If each species is an array, the same
             flows act in every cell of that grid.
+        reversible: Whether a negative rate runs its flow the other way. If not, it ends
+            the solve with the status `negative_rate`.
+        signed: The components that are no amounts and may be negative, such as a
+            voltage. The rate of change of each, of either sign, has the key
+            `(None, name)`. They are in no conserved sum.
 
     Example:
         ```python
@@ -34,24 +43,71 @@ class Flows(System):
     """
 
     fn: Callable[[Array, State, Args], Mapping[Ends, Numbers]]
+    reversible: bool = eqx.field(static=True)
+    signed: tuple[Species, ...] = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        if not callable(self.fn):
+    def __init__(
+        self,
+        fn: Callable[[Array, State, Args], Mapping[Ends, Numbers]],
+        *,
+        reversible: bool = False,
+        signed: Species | Iterable[Species] = (),
+    ) -> None:
+        if not callable(fn):
             raise TypeError(
-                f"`Flows` takes a function `fn(t, y, args)`, but got {self.fn!r}. "
+                f"`Flows` takes a function `fn(t, y, args)`, but got {fn!r}. "
                 "Return the dict of flows from one."
             )
+        if isinstance(signed, bool):
+            raise TypeError(
+                f"`signed` is {signed}, but must name the components that may be "
+                "negative, as in `signed=['V']`."
+            )
+        self.fn, self.reversible = fn, bool(reversible)
+        single = isinstance(signed, str | int | np.integer)
+        self.signed = (signed,) if single else tuple(signed)
+
+    def amounts(self, y: State) -> State:
+        if not self.signed or y is None:
+            return y
+        if is_named(y):
+            return jax.tree.map_with_path(
+                lambda path, x: abs(x) if name_of(path) in self.signed else x, y
+            )
+        if not y.ndim:
+            return y
+        flags = np.isin(np.arange(len(y)), self._packing(y).signed)
+        where = jnp.where if isinstance(y, Array) else np.where
+        return where(flags.reshape(-1, *[1] * (y.ndim - 1)), abs(y), y)
+
+    def _packing(self, y: State) -> Packing:
+        packing = Packing.of(y)
+        signed = {packing.index(name, "`signed`") for name in self.signed}
+        return dataclasses.replace(packing, signed=tuple(sorted(signed)))
 
     def describe(self, y: State, args: Args) -> NamedFlows:
-        packing = Packing.of(y)
+        packing = self._packing(y)
 
         def rates(t: Array, state: State) -> Rates:
-            return _numbered(call_explaining(self.fn, t, state, args), packing)
+            flows = _numbered(call_explaining(self.fn, t, state, args), packing)
+            terms = []
+            for (src, dst), rate in flows.items():
+                if self.reversible or dst in packing.signed:
+                    terms += zip([(src, dst), (dst, src)], both_ways(rate))
+                else:
+                    terms.append(((src, dst), rate))
+            return accumulate(terms)
 
         return NamedFlows(packing, rates)
 
 
-def _numbered(flows: object, packing: Packing) -> Rates:
+@jax.jit
+def both_ways(rate: Array) -> tuple[Array, Array]:
+    """The flows forwards and backwards. Their difference is as smooth as the rate."""
+    return jnp.where(rate < 0, 0, rate), jnp.where(rate < 0, -rate, 0)
+
+
+def _numbered(flows: object, packing: Packing) -> PairFlows:
     """Check what the user's function returned, and number its species."""
     if not isinstance(flows, Mapping):
         raise ValueError(
@@ -69,6 +125,11 @@ def _numbered(flows: object, packing: Packing) -> Rates:
             OUTSIDE if end is None else packing.index(end, f"The flow {key!r}")
             for end in key
         )
+        if src in packing.signed or (dst in packing.signed and src != OUTSIDE):
+            raise ValueError(
+                f"The flow {key!r} joins a signed component, which is no amount. Give "
+                "its whole rate of change under the key `(None, name)`."
+            )
         rate = jnp.asarray(value).astype(packing.dtype)
         try:
             rate = jnp.broadcast_to(rate, packing.grid)

@@ -65,7 +65,7 @@ def on_host(value: object) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def require_amounts(amounts: State, name: str, signed: bool = False) -> None:
+def require_amounts(amounts: State, name: str) -> None:
     """Refuse amounts that are known to be negative, infinite or NaN."""
     if all(
         isinstance(x, float) and 0 <= x < math.inf for x in jax.tree.leaves(amounts)
@@ -74,7 +74,7 @@ def require_amounts(amounts: State, name: str, signed: bool = False) -> None:
     for path, leaf in jax.tree.leaves_with_path(amounts):
         if (value := on_host(leaf)) is None:
             continue
-        good = np.isfinite(value) if signed else np.isfinite(value) & (value >= 0)
+        good = np.isfinite(value) & (value >= 0)
         if not good.all():
             index = np.argwhere(~np.atleast_1d(good))[0].tolist() if value.ndim else []
             bad = value[tuple(index)]

@@ -1,7 +1,6 @@
 """Systems stated as a sum of terms, for additive methods."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +31,6 @@ class Split(System):
     """
 
     fn: Callable[[Array, State, Args], Sequence[State]]
-    signed: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not callable(self.fn):
@@ -40,6 +38,9 @@ class Split(System):
                 f"`Split` takes a function `fn(t, y, args)`, but got {self.fn!r}. "
                 "Return the list of terms from one."
             )
+
+    def amounts(self, y: State) -> State:
+        return jax.tree.map(abs, y)
 
     def describe(self, y: State, args: Args) -> Terms:
         packing = Packing.of(y)

@@ -129,13 +129,20 @@ def test_gradients_reach_closures_and_modules():
     )
 
 
-def test_strict_promotion_is_no_obstacle():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_strict_promotion_is_no_obstacle(dtype):
+    def flows(t, y, k):
+        return {(0, 1): k * y[0], (1, None): jnp.where(t % 2 > 0.7, 9.0, 0)}
+
     def end(k):
-        return jp.solve(DECAY, [1, 0], [0, 1], k, doses=[(0.5, [1, 0])]).ys[-1, 0]
+        double = jp.Event(lambda t, y, k: t - 0.8, lambda t, y, k: 2 * y)
+        options = {"doses": [(0.5, [1, 0])], "events": double}
+        y0 = np.array([1, 0], dtype)
+        return jp.solve(jp.Flows(flows), y0, [0, 0.3, 1], k, **options).ys[-1, 0]
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         slope = jax.grad(end)(1.0)
-    assert slope == pytest.approx(-np.exp(-1) - np.exp(-0.5) / 2, rel=1e-4)
+    assert slope == pytest.approx(-2 * np.exp(-1) - np.exp(-0.5), rel=1e-3)
 
 
 def test_forward_mode_can_be_linearised_but_not_transposed():

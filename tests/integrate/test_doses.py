@@ -109,3 +109,29 @@ def test_the_gradient_by_the_time_of_a_jump():
 def test_an_unknown_species_in_a_dose():
     with pytest.raises(ValueError, match=r"`doses` names the species 'gutt'.*'gut'"):
         jp.solve(ORAL, EMPTY, TS, 1.2, doses=[(1, {"gutt": 1})])
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_dosing_table_is_as_many_single_doses(named):
+    times, amounts = np.linspace(0, 160, 200), np.linspace(1, 2, 200)
+    system = (
+        ORAL
+        if named
+        else jp.Flows(lambda t, y, k: {(0, 1): k * y[0], (1, None): y[1] / 10})
+    )
+
+    def blood(amounts):
+        table = {"gut": amounts} if named else amounts[:, None] * np.array([1, 0])
+        ys = jp.solve(
+            system, EMPTY if named else [0, 0], TS, 1.2, doses=[(times, table)]
+        ).ys
+        return ys["blood"] if named else ys[:, 1]
+
+    np.testing.assert_allclose(blood(amounts), bateman(amounts, times, 1.2), rtol=1e-5)
+    exact = jax.jacfwd(bateman)(amounts, times, 1.2)
+    np.testing.assert_allclose(jax.jacrev(blood)(amounts), exact, atol=1e-5)
+
+
+def test_amounts_that_fit_the_state_are_no_table():
+    sol = jp.solve(DECAY, [0, 0], [0, 3], 0.0, doses=[([1, 2], [1, 10]), (4, [5, 5])])
+    assert sol.y_end.tolist() == [2, 20]

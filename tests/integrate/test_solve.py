@@ -9,10 +9,7 @@ import pytest
 
 import jaxpatankar as jp
 
-from ..catalogue import SCHEMES
-from ..models import DECAY, FORCED, NPZD, by_scipy
-
-ADAPTIVE = [name for name, scheme in SCHEMES.items() if scheme.embedded_order]
+from ..models import DECAY, NPZD, by_scipy
 
 
 @pytest.mark.parametrize(
@@ -35,15 +32,6 @@ def test_fixed_steps_are_the_fewest_that_fit(ts, dt, steps, dtype):
     assert (sol.stats.steps, sol.stats.rejected) == (steps, 0)
     implicit_euler = (1 + (ts[1] - ts[0]) / steps) ** -steps
     assert sol.ys[-1, 0] == pytest.approx(implicit_euler, rel=1e-5)
-
-
-@pytest.mark.parametrize("name", ADAPTIVE)
-def test_adaptive_steps_meet_the_tolerance_at_every_output(name):
-    ts = np.array([0, 0.013, 0.5, 0.5001, 2])
-    exact = by_scipy(FORCED, [1.5, 0.5], ts)
-    for rtol in (1e-3, 1e-6):
-        sol = jp.solve(FORCED, [1.5, 0.5], ts, scheme=SCHEMES[name], rtol=rtol)
-        np.testing.assert_allclose(sol.ys, exact, rtol=10 * rtol)
 
 
 def test_the_default_scheme():

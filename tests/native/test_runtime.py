@@ -103,7 +103,7 @@ def test_the_code_compiles_for_arm(triple):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     member = [x[0] for x in inputs(3, 1, float)]
-    jaxpr = jax.make_jaxpr(exp_and_program)(*member).jaxpr
+    jaxpr = jax.make_jaxpr(exp_and_program)(*member)
     kernel = compiler.translate(jaxpr, [True] * 3, 100, 128).text
     arm = machine.Processor(triple, "", "+neon")
     assert b"kernel" in machine.object_code(kernel, arm)

@@ -1,0 +1,129 @@
+"""What the time loop is given, what it carries, and what it records."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from ..linear.vectors import Vector
+from ..model.model import Model
+from ..model.traced import Held
+from ..schemes.base import Scheme
+from .control import Controller, TimeStep
+from .events import Events
+from .outputs import Cursor
+from .solution import Code
+from .stops import Stops
+from .triggers import Triggers, Watch
+
+
+class IVP(eqx.Module):
+    """An initial value problem, with everything else that determines its solution."""
+
+    scheme: Scheme
+    model: Model
+    events: Events | None
+    y0: Vector
+    stops: Stops
+    times: Array | None
+    """Those of the outputs, if steps pass over them. If not, each is a stop."""
+    controller: Controller
+    max_steps: Array
+    code: Array
+    """The outcome of the checks on the times."""
+    refusal: str | None = eqx.field(static=True)
+    """A reason to use plain JAX."""
+
+    @property
+    def has_triggers(self) -> bool:
+        """Whether there are events or switches to locate."""
+        return bool(self.events or self.model.switches)
+
+    @property
+    def first(self) -> Array:
+        """The time at the start, as a constant."""
+        return lax.stop_gradient(self.stops.start[0])
+
+    @property
+    def span(self) -> Array:
+        """The time from there to the end, likewise."""
+        return lax.stop_gradient(self.stops.end[-1]) - self.first
+
+    def triggers(self, model: Model) -> Triggers:
+        """The triggers, given the model as a step sees it."""
+        return Triggers(model, self.events, self.first, self.span)
+
+
+class LoopState(NamedTuple):
+    """Where a member is. What a solve has no use for is `None`."""
+
+    stop: Array
+    """The number of the stop that all members are heading for."""
+    start: Array
+    """The time that the controller counts from: the last stop, or a trigger since."""
+    y: Vector
+    control: PyTree[Array]
+    arrived: Array
+    code: Array
+    steps: Array
+    rejected: Array
+    ended: Array | None
+    """Whether an event has ended the solve."""
+    held: Held | None
+    watch: Watch | None
+    dry: Array | None
+    """For each component with a demand, whether it has run dry."""
+    cursor: Cursor | None
+
+    @property
+    def going(self) -> Array:
+        """Whether the solve has neither failed nor been ended."""
+        ok = self.code == 0
+        return ok if self.ended is None else ok & ~self.ended
+
+
+class Plan(NamedTuple):
+    """The choices in a round that come before its step."""
+
+    step: TimeStep
+    held: Held | None
+    detour: Array | None
+
+
+class Outcome(NamedTuple):
+    """Those that come after it."""
+
+    accepted: Array
+    fired: Array | None
+    """The number of a trigger, or `NONE`."""
+    restarts: Array | None
+    """Whether the controller counts from the end of this step."""
+
+
+class Record(NamedTuple):
+    """What the reverse sweep must know of one round of the loop."""
+
+    stop: Array
+    start: Array | None
+    y: Vector
+    """The state before the step."""
+    end: Vector | None
+    """That after it, unless the next round always starts from there."""
+    plan: Plan
+    outcome: Outcome
+    rows: tuple[Array, Array] | None
+    """The range of the outputs that it gave."""
+    all_arrived: Array
+    going: Array
+    reached: Array
+    """Whether the stop counts as reached, if all have arrived."""
+
+
+def first_code(*cases: tuple[Array | bool, Array | Code]) -> Array:
+    """The code of the first `(condition, code)` that holds, or else the last."""
+    result = jnp.int32(cases[-1][1])
+    for holds, code in reversed(cases[:-1]):
+        result = jnp.where(holds, jnp.int32(code), result)
+    return result

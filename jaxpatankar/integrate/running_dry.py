@@ -1,0 +1,44 @@
+"""Following the species that have demands on them. `model.demands` says how."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..linear.guards import at_most, smallest_denominator
+from ..linear.vectors import Vector
+from ..model.model import Model
+
+# The lag is at least this share of the time so far. Its inverse is how stiff a dry
+# species is, which costs derivatives as many digits.
+_LAG_IN_FLOAT64, _LAG_IN_FLOAT32 = 1e-10, 1e-6
+# It changes seldom, since each change moves the switch.
+_GROWTH = 16
+# Shorter steps than so many lags are only those of a species that starts to fill.
+_LAGS_TO_COUNT = 100
+
+
+def grown_lag(lag: Array, elapsed: Array) -> Array:
+    """The lag for a step that ends so long after the start."""
+    share = _LAG_IN_FLOAT64 if lag.dtype == jnp.float64 else _LAG_IN_FLOAT32
+    least = share * elapsed + smallest_denominator(lag.dtype)
+    return jnp.where(lag < least, _GROWTH * least, lag)
+
+
+def time_to_dry(model: Model, t: Array, y: Vector, lag: Array) -> Array:
+    """A step that would just take the first species to where it counts as dry.
+
+    A step that goes further ends with a positive amount, in which no crossing shows.
+    """
+    assert model.demands is not None
+    amount, demand = model.demands(t, y)
+    change = jnp.stack(model.derivative(t, y)).ravel()[model.demands.facts]
+    # The rates of a stiff species are noisy, and only a demand can empty it.
+    fall = at_most(-change, 2 * demand)
+    falls = (amount > lag * demand) & (fall > 0)
+    return jnp.where(falls, (amount - lag * demand / 2) / fall, jnp.inf).min()
+
+
+def is_dry(model: Model, t: Array, y: Vector, dt: Array, lag: Array) -> Array:
+    """Whether each species with a demand is dry after a step."""
+    assert model.demands is not None
+    amount, demand = model.demands(t, y)
+    return (amount < lag * demand) & (dt > _LAGS_TO_COUNT * lag)

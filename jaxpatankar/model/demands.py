@@ -1,0 +1,207 @@
+"""Demands: flows that do not vanish when their source is empty.
+
+A Patankar solve takes only what there is, but a Rosenbrock step would go on feeding the
+species downstream. So its rates get a switch. A species is dry while it holds less than
+is demanded of it in a tiny `lag`, and its demands then share what it holds over that
+time. It passes on what arrives, and its derivatives too.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from .. import _backend
+from .._types import State
+from ..linear.fill import TooLarge
+from ..linear.guards import at_least, smallest_denominator, with_value
+from ..linear.network import FORWARD, OUTSIDE, SINK, RateKey, Rates
+from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
+from .description import Description, FlowList, FlowMatrix, NamedFlows
+from .packing import Packing
+from .sparsity import Marks, Tracker, labelled
+from .switches import always_below
+from .traced import Traced
+
+_ZERO_AT_ZERO = _backend.names(
+    """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square
+    tan tanh reduce_sum"""
+)
+
+
+class _Vanishing(Tracker):
+    """Finds the entries that go to zero as some of the inputs fall to zero."""
+
+    def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
+        name, out = eqn.primitive.name, _backend.shaped(eqn.outvars[0])
+        values = [x.value for x in operands if x.value is not None]
+        compares = out.dtype == bool and [x.dtype.kind for x in values] == ["f", "f"]
+        if compares and np.equal(*values).any():
+            return [Marks.unknown(out.shape)]  # A guard holds all the way down.
+        if name in _ZERO_AT_ZERO and eqn.params.get("y", 1) > 0:
+            nonzero = operands[0].nonzero.any(eqn.params.get("axes", ()))
+            results = [Marks(np.broadcast_to(nonzero, out.shape))]
+        else:
+            results = super().apply(eqn, operands)
+        return [
+            x if x.nonzero.any() else Marks.of(np.zeros(x.shape, aval.dtype))
+            for x, aval in zip(results, map(_backend.shaped, eqn.outvars))
+        ]
+
+
+@jax.jit
+def unless_tiny(demand: Array) -> Array:
+    """Zero for a rate that is only a constant times the tiny amount that it got."""
+    return jnp.where(demand > jnp.finfo(demand.dtype).tiny ** 0.6, demand, 0)
+
+
+class _Group(NamedTuple):
+    """Components that are emptied together, and the demands on them."""
+
+    emptied: np.ndarray
+    entries: dict[RateKey, np.ndarray]
+    """Positions in each flattened rate."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Demands:
+    """The flows that may be demands. Whether they are shows when they are evaluated."""
+
+    rates: Traced
+    packing: Packing
+    donors: dict[RateKey, np.ndarray]
+    groups: Sequence[_Group]
+
+    @functools.cached_property
+    def components(self) -> np.ndarray:
+        """The positions in the flattened state of those that may run dry."""
+        return np.concatenate([group.emptied for group in self.groups])
+
+    def _flat(self, state: State) -> Array:
+        return self.packing.stack().pack(state)[0].ravel()
+
+    def _state(self, flat: Array) -> State:
+        packing = self.packing.stack()
+        return packing.unpack((flat.reshape(packing.size, *packing.grid),))
+
+    def _demanded(
+        self, t: Array, flat: Array
+    ) -> tuple[list[tuple[RateKey, np.ndarray, np.ndarray, Array]], Array]:
+        """The key, entries, donors and values of the demands; and the sum for each."""
+        order, found = np.argsort(self.components), []
+        total, tiny = jnp.zeros(len(order), flat.dtype), jnp.finfo(flat.dtype).tiny
+        for emptied, entries in self.groups:
+            state = self._state(flat.at[emptied].set(tiny))
+            for key, rate in self.rates.only(entries)(t, state).items():
+                donors = self.donors[key][entries[key]]
+                slots = order[np.searchsorted(self.components, donors, sorter=order)]
+                found.append((key, entries[key], slots, rate.ravel()[entries[key]]))
+                total = total.at[slots].add(found[-1][-1])
+        return found, unless_tiny(total)
+
+    def supply(self, t: Array, state: State) -> Rates:
+        """The amount of each component under the key 0, and its demand under 1."""
+        flat = self._flat(state)
+        return {0: flat[self.components], 1: self._demanded(t, flat)[1]}
+
+    def limited(self, t: Array, state: State, lag: Array) -> Rates:
+        """The rates, with no more taken from a dry species than it gets."""
+        flat = self._flat(state)
+        (demands, total), own = self._demanded(t, flat), flat[self.components]
+        dry = always_below(own, lag * total)
+        least = smallest_denominator(flat.dtype)
+        total = with_value(total, at_least(total, least))
+        others = flat.at[self.components].set(jnp.where(dry, 0, own))
+        rates = self.rates(t, self._state(others))
+        for key, entries, slots, demand in demands:
+            rate, passed = rates[key].ravel(), demand / total[slots] * own[slots] / lag
+            rate = rate.at[entries].set(jnp.where(dry[slots], passed, rate[entries]))
+            rates[key] = rate.reshape(rates[key].shape)
+        return rates
+
+
+def _donors(description: Description, rates: Traced) -> dict[RateKey, np.ndarray]:
+    """The component that each entry of each rate leaves, or else -1."""
+    packing = description.packing
+    numbers = np.arange(packing.size * math.prod(packing.grid))
+    found: dict[RateKey, np.ndarray] = {SINK: numbers}
+    match description:
+        case NamedFlows():
+            rows = numbers.reshape(packing.size, -1)
+            found = {
+                key: rows[key[0]]
+                for key in rates.keys
+                if isinstance(key, tuple) and key[0] not in (OUTSIDE, *packing.signed)
+            }
+        case FlowMatrix():
+            found[FORWARD] = np.where(numbers == numbers[:, None], -1, numbers).ravel()
+        case FlowList(src=src):
+            found[FORWARD] = src
+        case _:
+            return {}
+    return {key: x for key, x in found.items() if key in rates.keys}
+
+
+def _lasting(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:
+    """The entries of each rate that may last when only some components are `kept`."""
+    whole = kept.reshape(packing.size, *packing.grid)
+    state = [Marks(np.asarray(x)) for x in (whole if packing.names else [whole])]
+    marks = _Vanishing(0).run(rates.closed, [Marks.unknown(()), *state])
+    return [x.nonzero.ravel() for x in marks]
+
+
+def _heedless(
+    rates: Traced, packing: Packing, donors: dict[RateKey, np.ndarray]
+) -> list[np.ndarray]:
+    """Those that depend on the state, but not on the component that they leave."""
+    numbers = np.arange(packing.size * math.prod(packing.grid))
+    whole = numbers.reshape(packing.size, *packing.grid)
+    state = [
+        labelled(np.asarray(x), len(numbers))
+        for x in (whole if packing.names else [whole])
+    ]
+    found = [np.zeros(len(donors[key]), bool) for key in rates.keys]
+    with contextlib.suppress(TooLarge):
+        marks = Tracker(JACOBIAN_LIMITS.entries).run(
+            rates.closed, [Marks.unknown(()), *state]
+        )
+        for flags, key, x in zip(found, rates.keys, marks):
+            if x.depends is not None:
+                entry, component = x.depends.nonzero()
+                flags[entry] = True
+                flags[entry[component == donors[key][entry]]] = False
+    return found
+
+
+def find_demands(description: Description, rates: Traced) -> Demands | None:
+    """The flows that cannot be shown to vanish with their source, if there are any.
+
+    The species of a small system are emptied one by one. In a large one that would take
+    every flux limiter for a demand, so there a flow must last when all are empty, or
+    else ignore its source.
+    """
+    packing, donors = description.packing, _donors(description, rates)
+    numbers = np.arange(packing.size * math.prod(packing.grid))
+    count = packing.size if isinstance(description, NamedFlows) else len(numbers)
+    is_small, groups = count <= MOST_UNROLLED_SPECIES, []
+    for part in np.split(numbers, count if is_small else 1):
+        leaves = {key: np.isin(x, part) for key, x in donors.items()}
+        if not (keys := [key for key, flags in leaves.items() if flags.any()]):
+            continue
+        own = rates.only(keys)
+        suspects = _lasting(own, packing, ~np.isin(numbers, part))
+        if not is_small:
+            suspects = map(np.logical_or, suspects, _heedless(own, packing, donors))
+        found = (np.flatnonzero(x & leaves[key]) for key, x in zip(own.keys, suspects))
+        if entries := {key: x for key, x in zip(own.keys, found) if len(x)}:
+            emptied = np.concatenate([donors[key][x] for key, x in entries.items()])
+            groups.append(_Group(np.unique(emptied), entries))
+    return Demands(rates, packing, donors, groups) if groups else None
