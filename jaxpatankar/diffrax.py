@@ -12,9 +12,10 @@ from jaxtyping import PyTree
 from ._pytrees import Skeleton, split
 from ._types import Args, State
 from .integrate.outputs import Piece
+from .integrate.running_dry import grown_lag
 from .linear.guards import at_least, with_value
 from .linear.vectors import everywhere
-from .model.build import build_model
+from .model.build import build_model, with_demands_limited
 from .native import in_kernel
 from .schemes.base import Scheme, Trial, try_step
 from .schemes.interpolant import Needs
@@ -78,7 +79,12 @@ class _Start(eqx.Module):
     def step(self, t0: RealScalar, t1: RealScalar, dense: bool) -> "_Result":
         """Take the step, with its interpolant if `dense`."""
         scheme, system, y, args = self.skeleton.fill(self.arrays)
-        model = scheme.model_of(system.describe(y, args))
+        description = system.describe(y, args)
+        if scheme.uses_jacobian:
+            length = lax.stop_gradient(jnp.asarray(t1 - t0, description.packing.dtype))
+            lag = grown_lag(jnp.zeros_like(length), length)
+            description = with_demands_limited(description, lag)
+        model = scheme.model_of(description)
         packing = model.packing
         t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.

@@ -55,6 +55,20 @@ def test_outputs_between_long_stiff_steps_are_accurate_and_conserve():
     np.testing.assert_allclose(sol.ys[100], published, rtol=1e-6)
 
 
+def test_a_demand_does_not_overfeed_the_species_downstream():
+    system = jp.Flows(lambda t, y, k: {(0, 1): k, (1, None): y[1]})
+
+    def downstream(k):
+        scheme = jp.RosenbrockPatankar()
+        return through_diffrax(scheme, system, 9.0, None, START, k, **ADAPTIVE).ys[0, 1]
+
+    def exact(k):
+        return k * jnp.expm1(1 / k) * jnp.exp(-9.0)
+
+    found, expected = (jax.value_and_grad(f)(0.5) for f in (downstream, exact))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 # Diffrax fills its buffers with infinity, which an integer cannot hold.
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 def test_events_and_dense_output():

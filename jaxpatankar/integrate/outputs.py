@@ -86,9 +86,8 @@ def write_last_outputs(
         )
         return row + 1, write_row(table, at_most(row, count - 1), found)
 
-    return lax.while_loop(lambda x: in_any_member(x[0] < count), one, (rows[0], table))[
-        1
-    ]
+    start = rows[0], table
+    return lax.while_loop(lambda x: in_any_member(x[0] < count), one, start)[1]
 
 
 def rows_up_to(times: Array, end: Array) -> Array:

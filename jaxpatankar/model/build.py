@@ -71,6 +71,17 @@ def build_model(
     )
 
 
+def with_demands_limited(description: Description, lag: Array) -> Description:
+    """For steps outside the time loop, where only error control finds a dry species."""
+    if isinstance(description, MassAction):
+        return description
+    inner = dataclasses.replace(description.packing, native=False)
+    rates = Traced.of(description.rates, inner)
+    demands = find_demands(description._replace(packing=inner), rates)
+    limited = demands and functools.partial(demands.limited, lag=lag)
+    return description._replace(rates=limited or rates)
+
+
 def _laid_out(
     description: Description,
     form: Form,

@@ -6,7 +6,6 @@ is demanded of it in a tiny `lag`, and its demands then share what it holds over
 time. It passes on what arrives, and its derivatives too.
 """
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -18,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
+from scipy import sparse
 
 from .. import _backend
 from .._types import State
@@ -26,6 +26,7 @@ from ..linear.guards import at_least, smallest_denominator, with_value
 from ..linear.network import FORWARD, OUTSIDE, SINK, RateKey, Rates
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
 from .description import Description, FlowList, FlowMatrix, NamedFlows
+from .jacobian import column_colours
 from .packing import Packing
 from .sparsity import Marks, Tracker, labelled
 from .switches import always_below
@@ -35,6 +36,7 @@ _ZERO_AT_ZERO = _backend.names(
     """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square
     tan tanh reduce_sum"""
 )
+_CORNERS = _backend.names("abs clamp ge gt le lt max min sign")
 
 
 class _Vanishing(Tracker):
@@ -158,49 +160,94 @@ def _lasting(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarr
     return [x.nonzero.ravel() for x in marks]
 
 
-def _heedless(
-    rates: Traced, packing: Packing, donors: dict[RateKey, np.ndarray]
-) -> list[np.ndarray]:
-    """Those that depend on the state, but not on the component that they leave."""
+class _Corner(Exception):
+    """The rates are not smooth in the state."""
+
+
+class _Smooth(Tracker):
+    """Tracks dependence, but only through smooth functions of the state."""
+
+    def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
+        varies = any(x.depends is not None for x in operands)
+        if varies and eqn.primitive.name in _CORNERS:
+            raise _Corner
+        return super().apply(eqn, operands)
+
+
+def _dependences(
+    rates: Traced, packing: Packing, tracker: type[Tracker]
+) -> dict[RateKey, sparse.csr_array]:
+    """The components that the entries of each rate depend on, as far as is known."""
     numbers = np.arange(packing.size * math.prod(packing.grid))
     whole = numbers.reshape(packing.size, *packing.grid)
     state = [
         labelled(np.asarray(x), len(numbers))
         for x in (whole if packing.names else [whole])
     ]
-    found = [np.zeros(len(donors[key]), bool) for key in rates.keys]
-    with contextlib.suppress(TooLarge):
-        marks = Tracker(JACOBIAN_LIMITS.entries).run(
+    try:
+        marks = tracker(JACOBIAN_LIMITS.entries).run(
             rates.closed, [Marks.unknown(()), *state]
         )
-        for flags, key, x in zip(found, rates.keys, marks):
-            if x.depends is not None:
-                entry, component = x.depends.nonzero()
-                flags[entry] = True
-                flags[entry[component == donors[key][entry]]] = False
-    return found
+    except TooLarge:
+        return {}
+    pairs = zip(rates.keys, marks)
+    return {key: x.depends for key, x in pairs if x.depends is not None}
+
+
+def _heedless(depends: sparse.csr_array, donors: np.ndarray) -> np.ndarray:
+    """The entries that depend on the state, but not on the component they leave."""
+    entry, component = depends.nonzero()
+    flags = np.zeros(len(donors), bool)
+    flags[entry] = True
+    flags[entry[component == donors[entry]]] = False
+    return flags
+
+
+def _colours_in_large(
+    rates: Traced, packing: Packing, donors: dict[RateKey, np.ndarray]
+) -> tuple[np.ndarray, dict[RateKey, np.ndarray]]:
+    """A colour for the components that are emptied together; and the heedless flows.
+
+    Those that meet in a flow get different colours. That would take every flux limiter
+    for a demand, so rates with corners have all their components emptied at once.
+    """
+    own, colours = (
+        rates.only(donors),
+        np.zeros(packing.size * math.prod(packing.grid), int),
+    )
+    try:
+        found = _dependences(own, packing, _Smooth)
+    except _Corner:
+        found = _dependences(own, packing, Tracker)
+    else:
+        if found:
+            pattern = sparse.csr_array(sparse.vstack(list(found.values())))
+            counts = np.diff(pattern.indptr)
+            joining = (counts > 1) & (counts <= MOST_UNROLLED_SPECIES)
+            colours = column_colours(pattern[np.flatnonzero(joining)])
+    heedless = {key: _heedless(x, donors[key]) for key, x in found.items()}
+    return colours % MOST_UNROLLED_SPECIES, heedless
 
 
 def find_demands(description: Description, rates: Traced) -> Demands | None:
-    """The flows that cannot be shown to vanish with their source, if there are any.
-
-    The species of a small system are emptied one by one. In a large one that would take
-    every flux limiter for a demand, so there a flow must last when all are empty, or
-    else ignore its source.
-    """
+    """The flows that cannot be shown to vanish with their source, if there are any."""
     packing, donors = description.packing, _donors(description, rates)
-    numbers = np.arange(packing.size * math.prod(packing.grid))
-    count = packing.size if isinstance(description, NamedFlows) else len(numbers)
-    is_small, groups = count <= MOST_UNROLLED_SPECIES, []
-    for part in np.split(numbers, count if is_small else 1):
-        leaves = {key: np.isin(x, part) for key, x in donors.items()}
+    if not donors:
+        return None
+    size, groups = packing.size * math.prod(packing.grid), []
+    count = packing.size if isinstance(description, NamedFlows) else size
+    colours, heedless = np.arange(size) // (size // count), {}
+    if count > MOST_UNROLLED_SPECIES:
+        colours, heedless = _colours_in_large(rates, packing, donors)
+    for colour in np.unique(colours):
+        leaves = {key: (x >= 0) & (colours[x] == colour) for key, x in donors.items()}
         if not (keys := [key for key, flags in leaves.items() if flags.any()]):
             continue
         own = rates.only(keys)
-        suspects = _lasting(own, packing, ~np.isin(numbers, part))
-        if not is_small:
-            suspects = map(np.logical_or, suspects, _heedless(own, packing, donors))
-        found = (np.flatnonzero(x & leaves[key]) for key, x in zip(own.keys, suspects))
+        found = (
+            np.flatnonzero((lasts | heedless.get(key, False)) & leaves[key])
+            for key, lasts in zip(own.keys, _lasting(own, packing, colours != colour))
+        )
         if entries := {key: x for key, x in zip(own.keys, found) if len(x)}:
             emptied = np.concatenate([donors[key][x] for key, x in entries.items()])
             groups.append(_Group(np.unique(emptied), entries))

@@ -60,13 +60,13 @@ def by_colours(
     else:
         raise TooLarge(f"have over {JACOBIAN_LIMITS.entries:,} entries")
     fill = Fill.of(pattern, JACOBIAN_LIMITS)
-    colours = np.arange(size) if depends is None else _colours(depends)
+    colours = np.arange(size) if depends is None else column_colours(depends)
     of_rates = count * int(colours.max()) <= _MOST_SLOPES_AN_ENTRY * (
         pattern.nnz + count
     )
     if depends is None or not of_rates:
         effect, depends = sparse.eye_array(size, format="csr"), pattern
-        colours, of_rates = _colours(pattern), False
+        colours, of_rates = column_colours(pattern), False
     rate, read = depends.nonzero()
     assembly = _assembly(
         effect, pattern, rate, read, colours[read], int(colours.max()) + 1
@@ -78,7 +78,7 @@ def _pattern(effect: sparse.csr_array, depends: sparse.csr_array) -> sparse.csr_
     return sparse.csr_array(effect.astype(bool) @ depends.astype(bool)).sorted_indices()
 
 
-def _colours(pattern: sparse.csr_array) -> np.ndarray:
+def column_colours(pattern: sparse.csr_array) -> np.ndarray:
     """A colour for each column, with none twice in a row: greedily, fullest first."""
     columns = sparse.csc_array(pattern)
     starts, indices = columns.indptr.tolist(), columns.indices.tolist()

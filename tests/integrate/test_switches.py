@@ -292,6 +292,18 @@ def test_each_cell_of_a_grid_runs_dry_in_its_own_time():
     assert (sol.ran_dry[0] == (stock < 3)).all()
 
 
+def test_a_demand_within_a_flow_of_a_large_system():
+    """The source holds 2 exp(-t) - 1 until log 2, and then nothing."""
+
+    def sink(t, y, args):
+        return y * np.eye(45)[1]
+
+    system = jp.SparsePDS([0], [1], lambda t, y, _: y[:1] + 2 * y[2:3], sink=sink)
+    sol = jp.solve(system, np.r_[1, 0, 0.5, np.zeros(42)], [0, 9])
+    assert sol.ys[-1, 1] == pytest.approx(2 * np.log(2) * np.exp(-9), rel=1e-4)
+    assert np.flatnonzero(sol.ran_dry).tolist() == [0]
+
+
 @pytest.mark.parametrize("size", [3, 45])
 def test_a_demand_that_a_catalyst_drives(size):
     def sink(t, y, args):
