@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from .._pytrees import split
 from ..linear.vectors import Vector
 from ..model.model import Model
 from ..model.traced import Held
@@ -50,6 +51,11 @@ class IVP(eqx.Module):
     def span(self) -> Array:
         """The time from there to the end, likewise."""
         return lax.stop_gradient(self.stops.end[-1]) - self.first
+
+    def frozen(self) -> "IVP":
+        """The same without derivatives. A scheme's leaves may also be functions."""
+        arrays, skeleton = split(self)
+        return skeleton.fill(lax.stop_gradient(arrays))
 
     def triggers(self, model: Model) -> Triggers:
         """The triggers, given the model as a step sees it."""

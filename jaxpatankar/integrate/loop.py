@@ -50,7 +50,7 @@ class Run(NamedTuple):
 
 def initial_state(ivp: IVP) -> LoopState:
     """The loop's first state."""
-    frozen, none, no = lax.stop_gradient(ivp), jnp.int32(0), jnp.asarray(False)
+    frozen, none, no = ivp.frozen(), jnp.int32(0), jnp.asarray(False)
     model, y0, stops, t0 = frozen.model, frozen.y0, frozen.stops, ivp.first
     settings_valid, settings_code = frozen.controller.check(stops)
     code = first_code(

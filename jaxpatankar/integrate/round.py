@@ -56,7 +56,7 @@ def take_round(
         The new state, a record, and any piece with the time before which it is output.
     """
     interval = stop._replace(start=state.start) if ivp.has_triggers else stop
-    frozen, bounds, old = jax.tree.map(lax.stop_gradient, (ivp, interval, state))
+    frozen, (bounds, old) = ivp.frozen(), lax.stop_gradient((interval, state))
     active, cursor = ~old.arrived & old.going, old.cursor
     plan, full, distances = _plan(frozen, bounds, old)
     output = cursor and read_row(ivp.times, cursor.row)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from scipy import sparse
 
@@ -120,11 +120,14 @@ class Demands:
         (demands, total), own = self._demanded(t, flat), flat[self.components]
         dry = always_below(own, lag * total)
         least = smallest_denominator(flat.dtype)
-        total = with_value(total, at_least(total, least))
+        total = jnp.where(dry, with_value(total, at_least(total, least)), 1)
+        # The derivative of a quotient squares its denominator, which must be near one.
+        scale = lax.stop_gradient(1 / total)
         others = flat.at[self.components].set(jnp.where(dry, 0, own))
         rates = self.rates(t, self._state(others))
         for key, entries, slots, demand in demands:
-            rate, passed = rates[key].ravel(), demand / total[slots] * own[slots] / lag
+            share = (demand * scale[slots]) / (total * scale)[slots]
+            rate, passed = rates[key].ravel(), share * own[slots] / lag
             rate = rate.at[entries].set(jnp.where(dry[slots], passed, rate[entries]))
             rates[key] = rate.reshape(rates[key].shape)
         return rates

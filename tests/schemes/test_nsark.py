@@ -28,6 +28,15 @@ def test_solution_dependent_coefficients_can_be_exact():
     np.testing.assert_allclose(sol.ys[:, 0], logistic(1.5, sol.ts), rtol=1e-14)
 
 
+def test_a_scheme_with_functions_in_it_has_gradients():
+    def last(y0):
+        scheme = exact_scheme(1.5)
+        return jp.solve(LOGISTIC, y0, [0, 2], 1.5, scheme=scheme, dt=1).ys[-1, 0]
+
+    slope = float(logistic(1.5, 2)) ** 2 * np.exp(-3) / 0.1**2
+    assert jax.grad(last)(jnp.array([0.1]))[0] == pytest.approx(slope, rel=1e-12)
+
+
 def test_each_term_gets_its_own_coefficients_and_each_stage_its_time():
     system = jp.Split(lambda t, y, _: [{"x": t * y["x"]}, {"x": -3}])
     A = [[[], [1]], [[], [lambda stages, h: h]]]
