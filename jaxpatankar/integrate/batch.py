@@ -22,7 +22,7 @@ from .._types import (
 from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
-from ..systems.inputs import checked_state, require_amounts
+from ..systems.inputs import checked_state, require_start
 from .adjoint import explaining_forward_mode
 from .events import Event
 from .members import Members, solve_members
@@ -73,7 +73,7 @@ def solve_batch(
     """
     y0 = checked_state(system, y0, "y0")
     members = _members((y0, args), in_axes)
-    require_amounts(system.amounts(members.shared[0]), "y0")
+    require_start(system, members.shared[0], "y0")
     settings = checked_settings(
         float_type(y0),
         ts,

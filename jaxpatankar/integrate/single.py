@@ -26,7 +26,7 @@ from ..schemes.base import Scheme
 from ..schemes.classic import MPRK43I
 from ..schemes.rosenbrock import RosenbrockPatankar
 from ..systems.base import System
-from ..systems.inputs import checked_state, require_amounts
+from ..systems.inputs import checked_state, require_start
 from .adjoint import explaining_forward_mode, integrate_reversibly
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .events import Event, Events
@@ -103,7 +103,7 @@ def solve(
             same message comes in a `RuntimeError` of JAX's.
     """
     y0 = checked_state(system, y0, "y0")
-    require_amounts(system.amounts(y0), "y0")
+    require_start(system, y0, "y0")
     settings = checked_settings(
         float_type(y0),
         ts,

@@ -11,7 +11,7 @@ from ..linear.vectors import Vector
 from ..model.choice import reason_for_plain_jax
 from ..native import in_kernel
 from ..systems.base import System
-from ..systems.inputs import as_numbers, checked_state, on_host, require_amounts
+from ..systems.inputs import as_numbers, checked_state, on_host, require_start
 from .base import Scheme, try_step
 
 
@@ -72,7 +72,7 @@ def step(
     """
     require_scheme(scheme)
     y = checked_state(system, y, "y")
-    require_amounts(system.amounts(y), "y")
+    require_start(system, y, "y")
     t, h = as_numbers(t, "t"), as_numbers(h, "h")
     if t.ndim or h.ndim:
         raise ValueError(

@@ -86,6 +86,13 @@ def require_amounts(amounts: State, name: str) -> None:
             )
 
 
+# In the next two, a method comes from the class: Equinox makes a module of a bound one,
+# which would add a third to the cost of a direct call.
+def require_start(system: System, y: State, name: str) -> None:
+    """`require_amounts`, for those components of a state that are amounts."""
+    require_amounts(type(system).amounts(system, y), name)
+
+
 def checked_state(system: object, y: State, name: str) -> State:
     """Check the kind of `system`, and make arrays of its state."""
     if not isinstance(system, System):
@@ -96,5 +103,5 @@ def checked_state(system: object, y: State, name: str) -> State:
         )
     state = as_state(y, name)
     if is_named(state):
-        system.inspect(state)
+        type(system).inspect(system, state)
     return state
