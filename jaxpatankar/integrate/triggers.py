@@ -27,7 +27,7 @@ NONE = np.int32(2**31 - 1)
 _PARTS = 4
 # A bracket that held no zero was too narrow for a distance that jumps, or too fine for
 # the precision of the state. Each such miss widens the next, and its tolerance.
-_WIDENING, _LOOSENING = 3, 1
+_WIDENING = 3
 # The next step is then so many times as long, and not at once a full one.
 _SEARCH = 16
 # The state can be finer than t. Short bounces in float32 need that.
@@ -127,7 +127,7 @@ class Triggers(NamedTuple):
     def tolerance(self, watch: Watch, t: Array, dt: Array) -> Array:
         """How far past a zero a trigger may fire, if steps would otherwise be `dt`."""
         rounding = 2 * jnp.finfo(t.dtype).eps * (abs(t) + dt)
-        return at_most(rounding, _MOST_OF_A_STEP * dt) * watch.widening**_LOOSENING
+        return at_most(rounding, _MOST_OF_A_STEP * dt) * watch.widening
 
     def is_endless(self, watch: Watch) -> Array:
         """Whether some event keeps firing."""

@@ -44,15 +44,13 @@ def build_model(
     if isinstance(description, MassAction):
         form = ReactionForm(description)
         return _laid_out(description, form, solves, linear_solver, linearised)
-    inner = dataclasses.replace(description.packing, native=False)
-    rates = Traced.of(description.rates, inner)
-    demands = (
-        find_demands(description._replace(packing=inner), rates) if steps else None
-    )
+    given = description.packing
+    rates = Traced.of(description.rates, given)
+    demands = find_demands(description, rates) if steps else None
     if demands and linearised:
-        rates = Traced.of(demands.limited, inner, ())
+        rates = Traced.of(demands.limited, given, ())
     signed = isinstance(description, Terms)
-    switching = steps and find_switches(rates, inner, signed, steps == "adaptive")
+    switching = steps and find_switches(rates, given, signed, steps == "adaptive")
     form = TracedForm(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)
     packing = dataclasses.replace(model.packing, native=False)
@@ -67,7 +65,7 @@ def build_model(
     return dataclasses.replace(
         model,
         switches=switching and watch(switching.watch, switching.timed),
-        demands=demands and watch(Traced.of(demands.supply, inner), demands.components),
+        demands=demands and watch(Traced.of(demands.supply, given), demands.components),
     )
 
 
@@ -75,9 +73,8 @@ def with_demands_limited(description: Description, lag: Array) -> Description:
     """For steps outside the time loop, where only error control finds a dry species."""
     if isinstance(description, MassAction):
         return description
-    inner = dataclasses.replace(description.packing, native=False)
-    rates = Traced.of(description.rates, inner)
-    demands = find_demands(description._replace(packing=inner), rates)
+    rates = Traced.of(description.rates, description.packing)
+    demands = find_demands(description, rates)
     limited = demands and functools.partial(demands.limited, lag=lag)
     return description._replace(rates=limited or rates)
 

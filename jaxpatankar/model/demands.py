@@ -21,7 +21,6 @@ from scipy import sparse
 
 from .. import _backend
 from .._types import State
-from ..linear.fill import TooLarge
 from ..linear.guards import at_least, smallest_denominator, with_value
 from ..linear.network import FORWARD, OUTSIDE, SINK, RateKey, Rates
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
@@ -155,10 +154,15 @@ def _donors(description: Description, rates: Traced) -> dict[RateKey, np.ndarray
     return {key: x for key, x in found.items() if key in rates.keys}
 
 
+def _leaves(packing: Packing, flat: np.ndarray) -> list[np.ndarray]:
+    """A fact about each component, in the shapes of a state's leaves."""
+    whole = flat.reshape(packing.size, *packing.grid)
+    return list(map(np.asarray, whole)) if packing.names else [whole]
+
+
 def _lasting(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:
     """The entries of each rate that may last when only some components are `kept`."""
-    whole = kept.reshape(packing.size, *packing.grid)
-    state = [Marks(np.asarray(x)) for x in (whole if packing.names else [whole])]
+    state = map(Marks, _leaves(packing, kept))
     marks = _Vanishing(0).run(rates.closed, [Marks.unknown(()), *state])
     return [x.nonzero.ravel() for x in marks]
 
@@ -175,26 +179,6 @@ class _Smooth(Tracker):
         if varies and eqn.primitive.name in _CORNERS:
             raise _Corner
         return super().apply(eqn, operands)
-
-
-def _dependences(
-    rates: Traced, packing: Packing, tracker: type[Tracker]
-) -> dict[RateKey, sparse.csr_array]:
-    """The components that the entries of each rate depend on, as far as is known."""
-    numbers = np.arange(packing.size * math.prod(packing.grid))
-    whole = numbers.reshape(packing.size, *packing.grid)
-    state = [
-        labelled(np.asarray(x), len(numbers))
-        for x in (whole if packing.names else [whole])
-    ]
-    try:
-        marks = tracker(JACOBIAN_LIMITS.entries).run(
-            rates.closed, [Marks.unknown(()), *state]
-        )
-    except TooLarge:
-        return {}
-    pairs = zip(rates.keys, marks)
-    return {key: x.depends for key, x in pairs if x.depends is not None}
 
 
 def _heedless(depends: sparse.csr_array, donors: np.ndarray) -> np.ndarray:
@@ -214,27 +198,27 @@ def _colours_in_large(
     Those that meet in a flow get different colours. That would take every flux limiter
     for a demand, so rates with corners have all their components emptied at once.
     """
-    own, colours = (
-        rates.only(donors),
-        np.zeros(packing.size * math.prod(packing.grid), int),
-    )
+    own, size = rates.only(donors), packing.size * math.prod(packing.grid)
+    state = [labelled(x, size) for x in _leaves(packing, np.arange(size))]
+    colours, most = np.zeros(size, int), JACOBIAN_LIMITS.entries
     try:
-        found = _dependences(own, packing, _Smooth)
+        found = _Smooth(most).dependences(own.closed, state, size)
     except _Corner:
-        found = _dependences(own, packing, Tracker)
+        found = Tracker(most).dependences(own.closed, state, size)
     else:
         if found:
-            pattern = sparse.csr_array(sparse.vstack(list(found.values())))
+            pattern = sparse.csr_array(sparse.vstack(found))
             counts = np.diff(pattern.indptr)
             joining = (counts > 1) & (counts <= MOST_UNROLLED_SPECIES)
             colours = column_colours(pattern[np.flatnonzero(joining)])
-    heedless = {key: _heedless(x, donors[key]) for key, x in found.items()}
+    heedless = {key: _heedless(x, donors[key]) for key, x in zip(own.keys, found or ())}
     return colours % MOST_UNROLLED_SPECIES, heedless
 
 
 def find_demands(description: Description, rates: Traced) -> Demands | None:
     """The flows that cannot be shown to vanish with their source, if there are any."""
-    packing, donors = description.packing, _donors(description, rates)
+    packing = dataclasses.replace(description.packing, native=False)
+    donors = _donors(description, rates)
     if not donors:
         return None
     size, groups = packing.size * math.prod(packing.grid), []

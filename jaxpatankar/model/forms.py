@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from scipy import sparse
 
-from ..linear.fill import TooLarge
 from ..linear.matrices import from_entries
 from ..linear.network import (
     FORWARD,
@@ -140,7 +138,7 @@ class TracedForm(Form):
         shapes = [x.shape for x in jax.tree.leaves(self._packing.abstract_state())]
         # One object serves all species, which spares the work of joining them.
         inputs = [labelled(np.broadcast_to(numbers, shapes[0]), count)] * len(shapes)
-        found = _dependences(self._jaxpr, inputs, count)
+        found = Tracker(JACOBIAN_LIMITS.entries).dependences(self._jaxpr, inputs, count)
         own = found is not None and all(x.diagonal().sum() == x.nnz for x in found)
         return grid if own else ()
 
@@ -149,7 +147,7 @@ class TracedForm(Form):
         cells = math.prod(model.choice.cells or ())
         numbers = np.arange(size).repeat(cells).reshape(len(like), *like[0].shape)
         rates = self._rows if model.packing.stacked else self.separate
-        found = _dependences(
+        found = Tracker(JACOBIAN_LIMITS.entries).dependences(
             jax.make_jaxpr(rates)(
                 jax.ShapeDtypeStruct((), like[0].dtype), like, *self.held
             ),
@@ -163,23 +161,6 @@ class TracedForm(Form):
             )
             depends = from_entries((count, size), rows.row // cells, rows.col)
         return by_colours(effect, depends, model.choice.written)
-
-
-def _dependences(
-    closed: ClosedJaxpr, state: list[Marks], labels: int
-) -> list[sparse.csr_array] | None:
-    inputs = [Marks.unknown(x.shape) for x in closed.in_avals]
-    inputs[1 : 1 + len(state)] = state
-    try:
-        found = Tracker(JACOBIAN_LIMITS.entries).run(closed, inputs)
-    except TooLarge:
-        return None
-    return [
-        sparse.csr_array((x.nonzero.size, labels), dtype=bool)
-        if x.depends is None
-        else x.depends
-        for x in found
-    ]
 
 
 class ReactionForm(Form):

@@ -140,6 +140,23 @@ class Tracker:
                 known |= zip(eqn.outvars, self.apply(eqn, read(eqn.invars)))
         return read(jaxpr.outvars)
 
+    def dependences(
+        self, closed: ClosedJaxpr, state: Sequence[Marks], labels: int
+    ) -> list[sparse.csr_array] | None:
+        """The labels of each result, for a state that follows t; `None` if too many."""
+        inputs = [Marks.unknown(x.shape) for x in closed.in_avals]
+        inputs[1 : 1 + len(state)] = state
+        try:
+            found = self.run(closed, inputs)
+        except TooLarge:
+            return None
+        return [
+            sparse.csr_array((x.nonzero.size, labels), dtype=bool)
+            if x.depends is None
+            else x.depends
+            for x in found
+        ]
+
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
         """The marks of the results of one equation."""
         name, avals = eqn.primitive.name, list(map(_backend.shaped, eqn.outvars))

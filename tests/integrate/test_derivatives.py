@@ -142,7 +142,8 @@ def test_strict_promotion_is_no_obstacle(dtype):
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         slope = jax.grad(end)(1.0)
-    assert slope == pytest.approx(-2 * np.exp(-1) - np.exp(-0.5), rel=1e-3)
+    rel = 1e-4 if dtype == np.float64 else 1e-3
+    assert slope == pytest.approx(-2 * np.exp(-1) - np.exp(-0.5), rel=rel)
 
 
 def test_forward_mode_can_be_linearised_but_not_transposed():
