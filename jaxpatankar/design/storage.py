@@ -1,7 +1,11 @@
 """Schemes as JSON files. Every version that was ever written must stay readable."""
 
+import itertools
 import json
+import math
 import os
+import re
+import reprlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TypedDict, cast
@@ -14,6 +18,15 @@ from ..schemes.patankar import PatankarScheme
 
 _FORMAT = "jaxpatankar-scheme"
 _VERSION = 1
+
+_MAX_BYTES = 5_000_000
+_MAX_DEPTH = 20
+_MAX_SOLVES = 300
+_MAX_TERMS = 1_000
+# A whole exponent is multiplied out, one factor at a time.
+_MAX_EXPONENT = 10_000
+_NOT_A_BRACKET = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++)++')
+_GIVE_A_SCHEME = "Give a file from `jp.design.save`."
 
 
 class _Term(TypedDict):
@@ -41,10 +54,21 @@ def save(scheme: Scheme, path: str | os.PathLike[str]) -> None:
         path: The file to write.
 
     Raises:
-        ValueError: If the scheme is of another kind, or a denominator is a function.
+        ValueError: If the scheme is of another kind, a denominator is a function, or
+            the file would be past the limits of `load`.
     """
-    record = {"format": _FORMAT, "version": _VERSION, **_record(scheme)}
-    Path(path).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+    record = _record(scheme)
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, **record}, indent=1)
+    try:
+        _check(record)
+        # Windows writes two bytes at the end of each line.
+        if len(text) + text.count("\n") + 2 > _MAX_BYTES:
+            raise ValueError(f"It is over the limit of {_MAX_BYTES // 10**6} MB.")
+    except ValueError as error:
+        raise ValueError(
+            f"A file cannot hold `scheme`, so keep the code that builds it. {error}"
+        ) from None
+    Path(path).write_text(text + "\n", encoding="utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> MPRK:
@@ -59,30 +83,82 @@ def load(path: str | os.PathLike[str]) -> MPRK:
         The scheme.
 
     Raises:
-        ValueError: If the file is not a saved scheme, or comes from a later release.
+        ValueError: If the file is not a saved scheme, comes from a later release, or
+            has more than 5 MB, 20 levels of nesting or 300 solves.
     """
-    try:
-        record = json.loads(Path(path).read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise ValueError(
-            f"{path} is not JSON ({error}). Give a file from `jp.design.save`."
-        ) from None
+    record = _read_json(path)
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a saved scheme. {_GIVE_A_SCHEME}")
+    if (version := record.get("version")) != _VERSION:
+        remedy = "Upgrade jaxpatankar." if isinstance(version, int) else _GIVE_A_SCHEME
         raise ValueError(
-            f"{path} is not a saved scheme. Give a file from `jp.design.save`."
-        )
-    if record.get("version") != _VERSION:
-        raise ValueError(
-            f"{path} has format version {record.get('version')!r}, but this release "
-            f"reads version {_VERSION}. Upgrade jaxpatankar."
+            f"{path} has format version {reprlib.repr(version)}, but this release "
+            f"reads version {_VERSION}. {remedy}"
         )
     try:
+        _check(cast(_Record, record))
         scheme = _scheme(cast(_Record, record))
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         cause = f"It lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged, so save it again. {cause}") from None
     # MPRK4 adds a guard to its error estimate, which its coefficients do not show.
     return MPRK4() if _record(scheme) == _record(MPRK4()) else scheme
+
+
+def _read_json(path: str | os.PathLike[str]) -> object:
+    with open(path, "rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError(
+            f"{path} is over the size limit of {_MAX_BYTES // 10**6} MB. "
+            f"{_GIVE_A_SCHEME}"
+        )
+    text = data.decode(json.detect_encoding(data), "replace")
+    steps = (1 if bracket in "[{" else -1 for bracket in _NOT_A_BRACKET.sub("", text))
+    if any(depth > _MAX_DEPTH for depth in itertools.accumulate(steps)):
+        raise ValueError(
+            f"{path} is nested deeper than the limit of {_MAX_DEPTH} levels. "
+            f"{_GIVE_A_SCHEME}"
+        )
+    try:
+        # Reading an integer takes quadratic time, and no long one is of any use.
+        return json.loads(text, parse_int=lambda x: int(x) if len(x) < 20 else float(x))
+    except ValueError as error:
+        raise ValueError(f"{path} is not JSON ({error}). {_GIVE_A_SCHEME}") from None
+
+
+def _check(record: _Record) -> None:
+    """Refuse what is no number, and sizes that nothing could compile."""
+    for name in ("order", "embedded"):
+        if not isinstance(record[name], int | None):
+            raise ValueError(
+                f"`{name}` is {reprlib.repr(record[name])}, and not a whole number."
+            )
+    _check_length(record["solves"], "solves", _MAX_SOLVES)
+    for solve in record["solves"]:
+        _check_numbers(solve["weights"], "weights")
+        _check_length(solve["denominator"], "denominator", _MAX_TERMS)
+        for term in solve["denominator"]:
+            _check_numbers([term["coefficient"]], "coefficient")
+            _check_numbers(term["exponents"], "exponents", _MAX_EXPONENT)
+
+
+def _check_length(entries: object, name: str, limit: int) -> None:
+    if not isinstance(entries, list):
+        raise ValueError(f"`{name}` is {reprlib.repr(entries)}, and not a list.")
+    if len(entries) > limit:
+        raise ValueError(
+            f"`{name}` has {len(entries):,} entries, over the limit of {limit:,}."
+        )
+
+
+def _check_numbers(numbers: list[float], name: str, limit: float = math.inf) -> None:
+    _check_length(numbers, name, _MAX_SOLVES)
+    for x in numbers:
+        if not isinstance(x, int | float) or not math.isfinite(x):
+            raise ValueError(f"`{name}` holds {reprlib.repr(x)}, not a finite number.")
+        if abs(x) > limit:
+            raise ValueError(f"`{name}` holds {x:g}, over the limit of {limit:,}.")
 
 
 def _record(scheme: object) -> _Record:
@@ -143,9 +219,6 @@ def _denominator(terms: list[_Term]) -> Denominator:
 
 
 def _scheme(record: _Record) -> MPRK:
-    for name in ("order", "embedded"):
-        if not isinstance(record[name], int | None):
-            raise ValueError(f"`{name}` is {record[name]!r}, and not a whole number.")
     rows = [solve["weights"] for solve in record["solves"]]
     return MPRK(
         [[], *rows[:-1]],

@@ -84,6 +84,66 @@ def test_a_bad_file_is_explained(change, message, tmp_path):
         load(path)
 
 
+def one_solve(weight=1.0, coefficient=1.0, exponent=1.0, terms=1):
+    term = {"coefficient": coefficient, "exponents": [exponent]}
+    return {"weights": [weight], "denominator": [term] * terms}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"solves": [one_solve()] * 5000}, "5,000 entries, over the limit of 300"),
+        ({"solves": [one_solve(terms=1001)]}, "over the limit of 1,000"),
+        ({"solves": [one_solve(exponent=1e12)]}, "over the limit of 10,000"),
+        ({"solves": [one_solve(weight=10**400)]}, "inf, not a finite number"),
+        ({"solves": [one_solve(coefficient=np.nan)]}, "nan, not a finite number"),
+        ({"solves": [one_solve(exponent="1" * 10**5)]}, "not a finite number"),
+        ({"solves": "x" * 10**5}, "not a list"),
+        ({"solves": [None]}, "damaged"),
+        ({"order": 10**400}, "not a whole number"),
+        ({"version": [0] * 10**5}, "format version"),
+    ],
+)
+def test_absurd_contents_are_refused_briefly(change, message, tmp_path):
+    path = tmp_path / "scheme.json"
+    path.write_text(json.dumps(json.loads(VERSION_1.read_text()) | change))
+    with pytest.raises(ValueError, match=message) as refusal:
+        load(path)
+    assert len(str(refusal.value)) < len(str(path)) + 150
+
+
+def test_size_and_nesting_are_limited(tmp_path):
+    path = tmp_path / "scheme.json"
+    for opening in ("[", '{"a":', '["]\\"]",'):
+        path.write_text(opening * 100_000)
+        with pytest.raises(ValueError, match="limit of 20 levels"):
+            load(path)
+    with open(path, "wb") as file:
+        file.truncate(100_000_000)
+    with pytest.raises(ValueError, match="limit of 5 MB"):
+        load(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_edited_file_opens(encoding, tmp_path):
+    path = tmp_path / "scheme.json"
+    record = json.loads(VERSION_1.read_text()) | {"note": "[" * 50}
+    path.write_text(json.dumps(record), encoding)
+    assert load(path).b == (0.5, 0, 0.5)
+
+
+def test_only_what_can_be_loaded_is_saved(tmp_path):
+    def scheme(solves):
+        rows = [[1 / 3] * k for k in range(solves + 1)]
+        return jp.MPRK(rows[:-1], rows[-1], list(range(solves)))
+
+    save(scheme(300), tmp_path / "largest.json")
+    assert len(load(tmp_path / "largest.json").b) == 300
+    with pytest.raises(ValueError, match=r"cannot hold .* limit of 300"):
+        save(scheme(301), tmp_path / "larger.json")
+    assert not (tmp_path / "larger.json").exists()
+
+
 @pytest.mark.parametrize(("solves", "stable"), [(9, False), (10, True)])
 def test_the_kept_finds_have_order_five(solves, stable):
     scheme = load(
