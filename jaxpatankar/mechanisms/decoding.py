@@ -1,11 +1,11 @@
-"""From the bytes of a reaction file to its lines, without comments."""
+"""From the bytes of a reaction file to its text."""
 
 import codecs
 import os
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterator
+
+from .lines import LINE_END, statements
 
 MAX_SIZE = 10_000_000
 """The most bytes in a file, and the most characters in a text."""
@@ -17,12 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
-)
-_LINE_END = re.compile("\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
-_BEFORE_COMMENT = re.compile(r'(?:[^#"]+|"[^"]*"|")*+')
-# Soft hyphens, zero-width spaces, direction marks, byte-order marks and Ctrl-Z.
-_INVISIBLE = dict.fromkeys(
-    map(ord, "\xad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\x1a")
 )
 _NAME_THE_ENCODING = (
     "Save the file as UTF-8, or name its encoding, as in `encoding='cp1253'` "
@@ -37,20 +31,6 @@ def check_size(size: int) -> None:
             f"The reaction text is over the size limit of {MAX_SIZE // 10**6} MB. "
             "Check that this is the right file."
         )
-
-
-def statements(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the number and the tidied content of each line that says something."""
-    for number, line in enumerate(_LINE_END.split(text), start=1):
-        if line and (content := _BEFORE_COMMENT.match(line)):
-            visible = " ".join(content[0].translate(_INVISIBLE).split())
-            if visible:
-                yield number, visible
-
-
-def normalised(text: str) -> str:
-    """Spell each accented letter in one way, the way that keyboards do."""
-    return unicodedata.normalize("NFC", text)
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
@@ -70,7 +50,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding is None:
             return _from_code_page(data)
-        line = len(_LINE_END.split(data[: error.start].decode(encoding, "replace")))
+        line = len(LINE_END.split(data[: error.start].decode(encoding, "replace")))
         raise ValueError(
             f"line {line}: the bytes are not valid {encoding}. {_NAME_THE_ENCODING}"
         ) from None
@@ -97,7 +77,7 @@ def _from_code_page(data: bytes) -> str:
     text = "\n".join(lines)
     doubtful = [
         (number, content)
-        for number, content in statements(text)
+        for number, content, _ in statements(text)
         if number in guessed and not content.isascii()
     ]
     for number, content in doubtful:

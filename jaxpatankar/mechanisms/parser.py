@@ -1,197 +1,185 @@
 """From reaction text to a `Mechanism`. Nothing in the text is ever evaluated."""
 
-import difflib
-import re
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 
-from . import terms
-from .decoding import check_size, normalised, statements
+from . import foreign, terms
+from .decoding import check_size
+from .doubts import Doubts, warn
+from .equations import FIRST_ITEM, Equation, equation
+from .lines import MAX_LINE, Line, normalised, statements
 from .mechanism import Amounts, Mechanism, Reaction
-from .terms import DASHES, Unreadable
+from .sides import Term
+from .spelling import did_you_mean
+from .terms import Unreadable
+from .values import assignments, species_set_by
 
-MAX_LINE = 2_000
-"""The most characters in a line, not counting its comment."""
 MAX_STATEMENTS = 100_000
 """The most lines that hold a reaction or a value."""
-
-_SHAFT = f"(?:[{DASHES}]{{1,2}}|={{1,2}})"
-_ARROW = re.compile(
-    f"(?P<both><{_SHAFT}>|[⇌⇋⇄⇆↔⟷⇔])|(?P<right>{_SHAFT}>|[→⟶⇒➔])|<{_SHAFT}|[←⟵]"
-)
 
 
 def parse(text: str) -> Mechanism:
     """Read reactions, initial amounts and constants, in any order.
 
+    A reading that is probably not the one meant gives a `UserWarning`.
+
     Raises:
         ValueError: With the line and the cause, if the text is wrong or ambiguous.
     """
     check_size(len(text))
-    lines = []
-    for line in statements(text):
-        lines.append(line)
-        if len(lines) > MAX_STATEMENTS:
-            raise ValueError(
-                f"The reaction text is over the size limit of {MAX_STATEMENTS:,} "
-                "reactions and values. Check that this is the right file."
-            )
-    reader, values = _Reader(), []
-    for number, content in lines:
-        with _blame(number, content):
-            if len(content) > MAX_LINE:
-                raise Unreadable(f"it is over the limit of {MAX_LINE:,} characters.")
-            if not content.isprintable():
-                raise Unreadable("it holds a control character. Save it as plain text.")
-            content = normalised(content).removesuffix(";").rstrip()
-            if _ARROW.search(terms.masked(content)):
-                reader.reaction(number, content)
-            else:
-                values.append((number, content, *_assignment(content)))
-    if not reader.reactions:
+    lines = list(itertools.islice(statements(text), MAX_STATEMENTS + 1))
+    if len(lines) > MAX_STATEMENTS:
         raise ValueError(
-            "The text holds no reaction. Write one a line, as in `A + B -> C : 0.04`."
+            f"The reaction text is over the size limit of {MAX_STATEMENTS:,} "
+            "reactions and values. Check that this is the right file."
         )
-    for number, content, target, value in values:
-        with _blame(number, content):
-            reader.value(target, value)
-    return Mechanism(
-        tuple(reader.species), tuple(reader.reactions), reader.amounts, reader.constants
-    )
-
-
-def did_you_mean(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or nothing if none is near."""
-    by_folded = {other.casefold(): other for other in known}
-    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
-    return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
-
-
-@contextmanager
-def _blame(number: int, content: str) -> Iterator[None]:
     try:
-        yield
-    except Unreadable as fault:
-        shown = content if len(content) <= 80 else content[:77] + "..."
-        raise ValueError(f"line {number}, {shown!r}: {fault}") from None
-
-
-def _assignment(content: str) -> tuple[str, float]:
-    at = terms.masked(content).rfind("=")
-    if at <= 0 or ":" in terms.masked(content):
-        raise Unreadable(
-            "it has no arrow, and is no value. Write a reaction as `A -> B : k`, a "
-            "constant as `k = 0.5`, an amount as `A(0) = 1`, or a comment after `#`. "
-            "To read a file, use `Reactions.from_file`."
+        mechanism, doubts = _Reader(lines, literal=False).read()
+    except ValueError as fault:
+        # The text may mean `Ca2+(cyt)` as a sum, or `[A]` as a species besides `A`.
+        try:
+            mechanism, doubts = _Reader(lines, literal=True).read()
+        except ValueError:
+            raise fault from None
+        doubts.insert(
+            0,
+            f"{fault} Until then, the text is read to the letter: `Ca2+(cyt)` as a "
+            "sum, and `[A](0)` as the amount of a species `[A]`.",
         )
-    if re.search("[,;] ?[^ ]+ ?$", content[:at]) and "=" in content[1:at]:
-        raise Unreadable("it sets several values. Give each a line of its own.")
-    return content[:at].strip(), terms.number(content[at + 1 :].strip())
-
-
-def _rate_constants(text: str, expected: int) -> list[float | str]:
-    parts = [part.strip() for part in re.split("[,;]", text)]
-    if len(parts) != expected or re.fullmatch("0,[0-9].*|[0-9]+,0[0-9].*", text):
-        needs = (
-            "a one-way reaction takes one rate constant, as in `A -> B : 0.04`."
-            if expected == 1
-            else "a reversible reaction takes two rate constants, as in "
-            "`A <-> B : 0.5, 2`."
-        )
-        comma = re.search("[0-9],[0-9]", text)
-        raise Unreadable(needs + (" Write decimals with a point." if comma else ""))
-    return [terms.rate_constant(part) for part in parts]
+    warn(doubts)
+    return mechanism
 
 
 class _Reader:
     """Collect the statements, and see that each name means one thing."""
 
-    def __init__(self) -> None:
-        self.species: dict[str, int] = {}
-        self.reactions: list[Reaction] = []
-        self.amounts: dict[str, float] = {}
-        self.constants: dict[str, float] = {}
+    def __init__(self, lines: list[Line], literal: bool) -> None:
+        self._lines, self._literal = lines, literal
+        self._species: dict[str, int] = {}
+        self._inert: dict[str, Line] = {}
+        self._reactions: list[Reaction] = []
+        self._amounts: dict[str, float] = {}
+        self._constants: dict[str, float] = {}
         self._named_constants: set[str] = set()
         self._spellings: dict[str, str] = {}
-        self._reacting: dict[str, str] = {}
+        self._folded: dict[str, str] = {}
+        self._not_species: dict[str, tuple[Line, str]] = {}
+        self._doubts = Doubts()
 
-    def reaction(self, number: int, content: str) -> None:
-        mask = terms.masked(content)
-        arrow, *others = _ARROW.finditer(mask)
-        if others:
-            raise Unreadable("it has several arrows. Give each reaction its own line.")
-        colon = mask.find(":")
-        if colon < arrow.end() or mask.count(":") > 1 or mask.endswith(":"):
-            raise Unreadable(
-                "a reaction ends in one colon and its rate constant, as in "
-                "`A -> B : 0.04`."
+    def read(self) -> tuple[Mechanism, list[str]]:
+        """The mechanism, and the doubts about it."""
+        numbered = any(FIRST_ITEM.match(line.content) for line in self._lines)
+        values = []
+        for at, line in enumerate(self._lines):
+            with _blame(line):
+                try:
+                    values += [(line, *x) for x in self._statement(line, numbered)]
+                except Unreadable as fault:
+                    raise Unreadable(foreign.advice(self._lines, at) or fault) from None
+        if not self._reactions:
+            raise ValueError(
+                "The text holds no reaction. Write one a line, as in "
+                "`A + B -> C : 0.04`."
             )
-        left, right = content[: arrow.start()], content[arrow.end() : colon]
-        if re.fullmatch(f"[{DASHES}]{{2}}>", arrow[0]) and left[-1:].strip():
+        for line, target, value in values:
+            with _blame(line):
+                self._value(line, target, value)
+        for name, (line, fault) in self._not_species.items():
+            if name in self._species or name in self._inert:
+                raise ValueError(line.about(f"{name!r} is also a species, so {fault}"))
+        mechanism = Mechanism(
+            (*self._species, *self._inert),
+            tuple(self._reactions),
+            self._amounts,
+            self._constants,
+        )
+        return mechanism, self._doubts.messages(self._lines, mechanism, self._inert)
+
+    def _statement(self, line: Line, numbered: bool) -> list[tuple[str, float]]:
+        """Take in a reaction, or return the values that must wait for all species."""
+        if len(line.content) > MAX_LINE:
             raise Unreadable(
-                "the first `-` of `-->` could be a charge. Put a space before the "
-                "arrow."
+                f"it is over the limit of {MAX_LINE:,} characters. Check that this is "
+                "the right file, and that each reaction has its own line."
             )
-        sides = [self._indexed(terms.side(text.strip())) for text in (left, right)]
-        if not any(sides):
-            raise Unreadable("it names no species. Write one on either side.")
-        if arrow.lastgroup is None:
+        if not line.content.isprintable():
+            raise Unreadable("it holds a control character. Save it as plain text.")
+        content = normalised(line.content).removesuffix(";").rstrip()
+        if found := equation(content, numbered, self._literal):
+            self._reaction(line, found)
+            self._doubts.reaction(line._replace(content=content), found)
+            return []
+        return assignments(content)
+
+    def _reaction(self, line: Line, found: Equation) -> None:
+        sides = [self._indexed(line, side) for side in (found.left, found.right)]
+        if found.leftwards:
             sides.reverse()
-        directions = 2 if arrow.lastgroup == "both" else 1
-        for constant in _rate_constants(content[colon + 1 :].strip(), directions):
+        for constant in found.constants:
             if isinstance(constant, str):
                 self._named_constants.add(constant)
                 self._check(constant)
-            self.reactions.append(Reaction(sides[0], sides[1], constant, number))
+            self._reactions.append(Reaction(sides[0], sides[1], constant, line.number))
             sides.reverse()
+        for name, value in found.values:
+            if self._constants.setdefault(name, value) != value:
+                raise Unreadable(f"{name!r} already has another value. Rename one.")
+        if (label := found.tight_label) and found.left:
+            fault = (
+                f"`{label}:` could be a label or start a name. Put a space after a "
+                "label's colon, or the name in double quotes."
+            )
+            for name in (label, f"{label}:{found.left[0].name}"):
+                self._not_species.setdefault(name, (line, fault))
 
-    def value(self, target: str, value: float) -> None:
-        table = self.constants if target in self._named_constants else self.amounts
-        name = target if table is self.constants else self._amount_of(target)
+    def _value(self, line: Line, target: str, value: float) -> None:
+        constant = target in self._named_constants
+        table = self._constants if constant else self._amounts
+        name = target if constant else self._amount_of(line, target)
         if name in table:
             raise Unreadable(f"{name!r} already has a value. Keep one of the two.")
         table[name] = value
 
-    def _amount_of(self, target: str) -> str:
-        """The species that `A`, `[A]` or `A(0)` stands for. The last may be new."""
-        if target in self.species:
-            if target.endswith("(0)") and target[:-3] in self.species:
-                raise Unreadable(
-                    f"it could set {target!r} or {target[:-3]!r}. Put the name in "
-                    "double quotes."
-                )
-            return target
-        if target[0] + target[-1] == "[]" and target[1:-1] in self.species:
-            return target[1:-1]
-        name = terms.name(target.removesuffix("(0)").strip())
-        if name in self.species:
+    def _amount_of(self, line: Line, target: str) -> str:
+        name, may_be_new = species_set_by(target, self._species, self._literal)
+        if name in self._species or name in self._inert:
             return name
-        if not target.endswith("(0)"):
+        if not may_be_new:
+            near = did_you_mean(name, [*self._named_constants, *self._species])
             raise Unreadable(
-                f"no reaction uses {name!r}."
-                f"{did_you_mean(name, [*self.species, *self._named_constants])} Remove "
-                f"the line, or write `{target}(0) = ...` to add an inert species."
+                f"no reaction uses {name!r}.{near} Remove the line, or write "
+                f"`{target}(0) = ...` to add an inert species."
             )
-        if other := self._reacting.get(name.casefold()):
+        if other := self._folded.get(name.casefold()):
             raise Unreadable(
                 f"no reaction uses {name!r}. Did you mean {other!r}? If not, add the "
                 f"reaction `{name} -> {name} : 0`."
             )
-        self.species[name] = len(self.species)
+        self._inert[name] = line
         self._check(name)
         return name
 
-    def _indexed(self, counts: dict[str, Fraction]) -> Amounts:
-        for name in counts:
-            if name not in self.species:
-                self.species[name] = len(self.species)
-                self._reacting[name.casefold()] = name
-                self._check(name)
-        return {self.species[name]: count for name, count in counts.items()}
+    def _indexed(self, line: Line, side: list[Term]) -> Amounts:
+        counts: Amounts = {}
+        for term in side:
+            if term.name not in self._species:
+                self._species[term.name] = len(self._species)
+                self._folded[term.name.casefold()] = term.name
+                self._check(term.name)
+            index = self._species[term.name]
+            counts[index] = counts.get(index, 0) + term.coefficient
+            if term.tag:
+                fault = (
+                    f"{term.text!r} could be a sum. Put spaces around a plus, or the "
+                    "name in double quotes."
+                )
+                self._not_species.setdefault(term.tag, (line, fault))
+        return counts
 
     def _check(self, name: str) -> None:
-        if name in self.species and name in self._named_constants:
+        species = name in self._species or name in self._inert
+        if species and name in self._named_constants:
             raise Unreadable(
                 f"{name!r} is both a species and a rate constant. Rename one; to make "
                 "a rate grow with a species, put it on both sides of the arrow."
@@ -202,3 +190,11 @@ class _Reader:
                 f"{name!r} looks like {other!r}, but has other characters ({name!a} "
                 f"and {other!a}). Spell it in one way."
             )
+
+
+@contextmanager
+def _blame(line: Line) -> Iterator[None]:
+    try:
+        yield
+    except Unreadable as fault:
+        raise ValueError(line.about(fault)) from None

@@ -1,24 +1,34 @@
-"""The words of a reaction file: numbers, names, and sums of species."""
+"""The words of a reaction file: numbers, and the names of species and constants."""
 
 import math
 import re
 import unicodedata
-from fractions import Fraction
 
-MAX_TERMS = 100
-"""The most terms on one side of a reaction."""
+DASHES = r"\-‐‑‒–—−"
+"""For a character class in a pattern."""
+DOTS = "•·∙⋅●"
+"""The dots of a radical."""
+VULGAR = "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"
+PHASE = r"\((?:aq|s|l|g)\)"
+LOCANTS = re.compile(r"[0-9]+['′]?(?:,[0-9]+['′]?)*-[^\W\d_]")  # as in 1,3-butadiene
+QUOTE_IT = "If it is one name, put it in double quotes."
 
-DASHES = "-‐‑‒–—−"
-_PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES, "-"))
-_NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eEdD]([+-]?[0-9]+))?")
-_CONSTANT = re.compile(r"[^\W\d][\w.'′-]*")
-_COEFFICIENT = re.compile(
-    r"(?P<count>[0-9]+/[0-9]+|[0-9]*\.[0-9]+|[0-9]+)(?P<gap> ?[*×] ?| ?)(?P<name>.*)"
+_PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES[1:], "-"))
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)"
+_SCIENTIFIC = re.compile(f"([+-]?{_DECIMAL})(?: ?[eEdD]([+-]?[0-9]+))?")
+# Pasting flattens a power of ten to `3×10-7`, which only its minus sign still shows.
+_POWER_OF_TEN = re.compile(
+    rf"(?:([+-]?{_DECIMAL}) ?[×xX*·⋅∙] ?|(?!10-))10"
+    rf"(?: ?(?:\^|\*\*) ?|(?=-[0-9]))(?:[({{](?=.*[)}}]$)|(?!.*[)}}]$))"
+    rf"([+-]?{_DECIMAL})[)}}]?"
 )
-_LOCANTS = re.compile(r"[0-9]+(?:,[0-9]+)*-[^\W\d_]")  # as in 1,3-butadiene
-_PHASE = re.compile(r"\((?:aq|s|l|g)\)")
-_NOTHING = ("", "0", "∅", "Ø")
-_QUOTE_IT = "If it is one name, put it in double quotes."
+_CONSTANT = re.compile(
+    rf"[^\W\d][\w.'′″’⁺⁻₊₋{DASHES}]*[+*]?|[kK]_?\+[0-9]+[a-z]?"
+    r"|[^\W\d]\w*_\{[\w+-]+\}|[jJ]\(\w+\)"
+)
+_START = re.compile(rf"[(\[=@_{_RAISED}]|[{DOTS}*.][^\W\d_]|{LOCANTS.pattern}")
+_STRAY = re.compile(r'[";<>“”\ufffd]|(?<![0-9\'′]),|,(?![0-9])')
 
 
 class Unreadable(ValueError):
@@ -26,51 +36,83 @@ class Unreadable(ValueError):
 
 
 def number(text: str) -> float:
-    """Read a non-negative number, with an exponent in E or in Fortran's D."""
-    match = _NUMBER.fullmatch(text.translate(_PLAIN_DASHES))
+    """Read a non-negative number, such as `4e-2`, `4D-2`, `4×10^-2` or `1/25`."""
+    plain = re.sub(f"[⁺⁻]?[{_RAISED}]+", lambda up: "^" + appearance(up[0]), text)
+    plain = fraction(plain).translate(_PLAIN_DASHES)
+    above, slash, below = (part.strip() for part in plain.partition("/"))
+    if re.search("[×xX*·⋅∙] ?10", below):
+        raise Unreadable(f"{text!r} could be grouped in two ways. Write one number.")
+    value = _magnitude(above, text)
+    divisor = _magnitude(below, text) if slash else 1
+    if not divisor:
+        raise Unreadable(f"{text} divides by zero. Write a finite number.")
+    return _in_range(value / divisor, bool(value), text)
+
+
+def fraction(text: str) -> str:
+    """Spell a fraction such as `½` with a plain slash."""
+    return (appearance(text) if text in VULGAR else text).replace("⁄", "/")
+
+
+def _magnitude(part: str, text: str) -> float:
+    match = _SCIENTIFIC.fullmatch(part) or _POWER_OF_TEN.fullmatch(part)
     if not match:
-        hint = (
-            "Write decimals with a point, and no thousands separator."
-            if re.search("[0-9],[0-9]", text)
-            else "Write one such as 0.04 or 1.2e-3, with no unit and no arithmetic."
-        )
+        if re.search("[0-9],[0-9]", text):
+            hint = "Write decimals with a point, and no thousands separator."
+        elif "%" in text:
+            hint = "Write 5% as 0.05, and a comment after `#`."
+        else:
+            hint = "Write one such as 0.04 or 1.2e-3, with no unit and no arithmetic."
         raise Unreadable(f"{text!r} is not a number. {hint}")
-    value = float(f"{match[1]}e{match[2] or 0}")
+    digits, (power, _, decimals) = match[1] or "1", (match[2] or "0").partition(".")
+    sign = power.rstrip("0123456789")
+    value = float(f"{digits}e{sign}0{power.removeprefix(sign)}")
+    value *= 10 ** float(f"{sign}0.{decimals}")
     if value < 0:
         raise Unreadable(
             f"{text} is negative, which no amount or rate constant can be. To run a "
             "reaction backwards, swap its sides."
         )
-    if math.isinf(value) or (value == 0 and match[1].strip("+-.0")):
+    return _in_range(abs(value), bool(digits.strip("+-.0")), text)
+
+
+def _in_range(value: float, nonzero: bool, text: str) -> float:
+    if math.isinf(value) or (nonzero and not value):
         raise Unreadable(f"{text} is outside the range of float64. Change the units.")
-    return abs(value)
+    return value
 
 
-def rate_constant(text: str) -> float | str:
-    """Read a rate constant: a number, or the name of one."""
-    if _CONSTANT.fullmatch(text) and text.lower() not in ("nan", "inf", "infinity"):
-        return text
-    return number(text)
+def rate_constant(text: str, literal: bool) -> float | str:
+    """Read a rate constant: a number, or a name, which `½` is only if `literal`."""
+    if text.lower() in ("nan", "inf", "infinity") or (text in VULGAR and not literal):
+        return number(text)
+    return text if _CONSTANT.fullmatch(text) else number(text)
 
 
 def name(text: str) -> str:
     """Read the name of a species, bare or in double quotes."""
-    if quoted := re.fullmatch(r'"([^"]*[^" ][^"]*)"', text):
-        return quoted[1].strip()
+    if text.count('"') == 2 and text[0] == text[-1] == '"' and text[1:-1].strip():
+        return text[1:-1].strip()
     if " " in text:
-        raise Unreadable(f"{text!r} has a space in it. Is a `+` missing? {_QUOTE_IT}")
-    first = text[:1]
-    starts_well = first.isalpha() or first in tuple("([=@") or _LOCANTS.match(text)
+        text = re.sub(f" (?={PHASE}$)", "", text)
+    if " " in text:
+        raise Unreadable(f"{text!r} has a space in it. Is a `+` missing? {QUOTE_IT}")
+    starts_well = text[:1].isalpha() or _START.match(text)
     if not starts_well or not any(map(str.isalnum, text)):
         raise Unreadable(
-            f"{text!r} is not a name, which starts with a letter. {_QUOTE_IT}"
+            f"{text!r} is not a name, which starts with a letter. {QUOTE_IT}"
         )
-    locants = _LOCANTS.match(text)
-    if stray := re.search(r'[",;<>“”\ufffd]', text[locants.end() if locants else 0 :]):
-        raise Unreadable(f"{text!r} has a stray {stray[0]!r} in it. {_QUOTE_IT}")
+    if stray := _STRAY.search(text):
+        raise Unreadable(f"{text!r} has a stray {stray[0]!r} in it. {QUOTE_IT}")
     if text.count("(") != text.count(")") or text.count("[") != text.count("]"):
-        raise Unreadable(f"{text!r} has an unmatched bracket. {_QUOTE_IT}")
+        raise Unreadable(f"{text!r} has an unmatched bracket. {QUOTE_IT}")
     return text
+
+
+def written(species: str) -> str:
+    """A name as a text must spell it."""
+    plain = re.fullmatch(r"[^\W\d][\w-]*\+?", species)
+    return species if plain else f'"{species}"'
 
 
 def appearance(text: str) -> str:
@@ -81,65 +123,3 @@ def appearance(text: str) -> str:
 def masked(text: str) -> str:
     """Blank out quoted names, so that punctuation can be found by position."""
     return re.sub(r'"[^"]*"', lambda quoted: "x" * len(quoted[0]), text)
-
-
-def side(text: str) -> dict[str, Fraction]:
-    """Read one side of a reaction, such as `2 H+ + CO3--`, as counts by name."""
-    counts: dict[str, Fraction] = {}
-    if text in _NOTHING:
-        return counts
-    terms = _split_at_plus(text)
-    if len(terms) > MAX_TERMS:
-        raise Unreadable(f"one side has more terms than the limit of {MAX_TERMS}.")
-    for term in terms:
-        species, count = _term(term.strip())
-        counts[species] = counts.get(species, Fraction(0)) + count
-    return counts
-
-
-def _split_at_plus(text: str) -> list[str]:
-    """Split at each `+` that joins two terms, and at none that is a charge."""
-    terms, start, depth = [], 0, 0
-    mask = masked(text)
-    for i, character in enumerate(mask):
-        depth += (character in "([") - (character in ")]")
-        if character != "+" or depth:
-            continue
-        rest = mask[i + 1 :]
-        if i > start and mask[i - 1] != " ":
-            if not rest or rest.startswith(("+", " +")) or _PHASE.match(rest):
-                continue
-            if rest[0] == " ":
-                raise Unreadable(
-                    f"the `+` of {text[start : i + 1].strip()!r} could be a charge or "
-                    "a plus. Write `A + B` for a sum, or `A+ + B` for an ion."
-                )
-        terms.append(text[start:i])
-        start = i + 1
-    return [*terms, text[start:]]
-
-
-def _term(text: str) -> tuple[str, Fraction]:
-    if not text:
-        raise Unreadable("a `+` has no species on one side. Add one, or remove it.")
-    match = _COEFFICIENT.fullmatch(text)
-    if not match or _LOCANTS.match(text):
-        return name(text), Fraction(1)
-    count, species = match["count"], match["name"]
-    if not species:
-        raise Unreadable(
-            f"the number {count} has no species after it. Write a charge as in `Ca2+`."
-        )
-    if re.match(",[0-9]", species):
-        raise Unreadable(f"{text!r} has a comma. Write decimals with a point.")
-    # `2B` is two of B, but nobody writes `1O2` for one O2, or `14C` for fourteen C.
-    if not match["gap"] and count.isdigit() and (count == "1" or len(count) > 1):
-        raise Unreadable(
-            f"{text!r} could be a count or a name, such as an isotope's. Write "
-            f'`{count} {species}` for the count, or `"{text}"` for the name.'
-        )
-    if len(count) > 24 or not all(part.strip("0.") for part in count.split("/")):
-        raise Unreadable(
-            f"the coefficient {count} must be above zero, and at most 24 digits long."
-        )
-    return name(species), Fraction(count)
