@@ -67,7 +67,7 @@ def translate(
     tables = _tables_among_results(block)
     for variable in tables:
         variable.varies = count > 1
-    mark_varying(block)
+    mark_varying(block, [*block.inputs, *tables])
     arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
     _write(arrays, block, tables)
     declarations = "\n".join(arrays.code.declarations.values())

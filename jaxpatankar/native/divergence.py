@@ -7,13 +7,13 @@ from .blocks import Block, Operation, Variable
 ACROSS_LANES = ("unvmap_any", "unvmap_max")
 
 
-def mark_varying(block: Block) -> None:
-    """Spread `varies` from the inputs of a block to all that depends on them."""
+def mark_varying(block: Block, sources: Iterable[Variable]) -> None:
+    """Spread `varies` from some variables of a block to all that depends on them."""
     readers: dict[Variable, list[Variable]] = {}
     for operation in block.walk():
         for source, result in _dependencies(operation):
             readers.setdefault(source, []).append(result)
-    frontier = [x for x in block.inputs if x.varies]
+    frontier = [x for x in sources if x.varies]
     while frontier:
         for result in readers.pop(frontier.pop(), ()):
             result.varies = True
