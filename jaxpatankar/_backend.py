@@ -3,14 +3,21 @@
 `tests/test_backend.py` fails with a plain message when one of these changes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import equinox.internal as eqxi
 import jax
 import jax.core
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, find_top_trace
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Var,
+    find_top_trace,
+    jaxprs_in_params,
+)
 from jax.interpreters import mlir, partial_eval
 from jax.typing import ArrayLike
 
@@ -75,6 +82,14 @@ class Axis(Protocol):
     size: int
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those of a jaxpr and of all that it holds."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
 def shaped(atom: jax.core.Atom) -> jax.core.ShapedArray:
     """The shape and dtype of a variable or literal."""
     assert isinstance(atom.aval, jax.core.ShapedArray)
@@ -97,6 +112,19 @@ def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     info = source.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, info)
     return jaxpr, closed.consts
+
+
+def without_tracers(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:
+    """A jaxpr that takes the traced constants of `closed` first, and those."""
+    source = closed.jaxpr
+    traced, fixed = {}, {}
+    for var, value in zip(source.constvars, closed.consts):
+        (traced if isinstance(value, jax.core.Tracer) else fixed)[var] = value
+    inputs, info = [*traced, *source.invars], source.debug_info.with_unknown_names()
+    jaxpr = Jaxpr(
+        list(fixed), inputs, source.outvars, source.eqns, source.effects, info
+    )
+    return ClosedJaxpr(jaxpr, list(fixed.values())), list(traced.values())
 
 
 def pruned(closed: ClosedJaxpr, wanted: Sequence[bool]) -> ClosedJaxpr:

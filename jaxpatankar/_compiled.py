@@ -1,25 +1,32 @@
 """Calls that are compiled once for each structure, and never again for new values."""
 
 import collections
+import contextlib
+import contextvars
 import functools
+import itertools
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PyTree
 
 from ._backend import is_eager
-from ._pytrees import Skeleton, split
-from .native import interruptibly, unstack
+from ._captured import Captured
+from ._float64 import widened
+from ._operands import Layout, packed
+from ._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
+from .native import interruptibly
 
 T = TypeVar("T")
 
 # Compiled calls to keep. One whose model has been freed is dropped sooner.
 _MOST_KEPT = 64
+_IMMUTABLE = (type(None), str, int, float, np.dtype)
 
 
 class _Weak(weakref.ref):
@@ -54,9 +61,10 @@ class _Key(NamedTuple):
     fn: Callable[..., object]
     setup: Skeleton
     values: Skeleton
-    floats: tuple[type | None, ...]
-    """For each datum, its type if it is a single float on the host."""
+    layout: Layout
     native: bool
+    widens: bool
+    traces_integers: bool
 
     @property
     def is_dead(self) -> bool:
@@ -64,65 +72,127 @@ class _Key(NamedTuple):
         return any(isinstance(x, _Weak) and x() is None for x in leaves)
 
 
-_Jitted = Callable[[list[Array], np.ndarray], PyTree]
-_kept = collections.OrderedDict[_Key, _Jitted]()
+class _NeedsIntegers(BaseException):
+    """A trace needs the values of Python's integers. It passes `except Exception`."""
+
+
+_traces_integers = contextvars.ContextVar("traces_integers", default=False)
+
+
+def ask_for_integers() -> None:
+    """Start the call again with Python's integers as constants, if they are not yet."""
+    if _traces_integers.get():
+        raise _NeedsIntegers
+
+
+class _Compiled:
+    """One jitted function, and the values that were captured in it."""
+
+    def __init__(self, key: _Key, leaves: Sequence[object]) -> None:
+        self._key, self.needs_integers = key, False
+        self._static = [x for part in key[1:3] for x in static_parts(part.tree)]
+        self._captured = Captured([*leaves, *self._static])
+
+        def call(*operands: Array) -> PyTree:
+            try:
+                return self._trace(operands)
+            finally:
+                alive = [_restored(x).leaves for x in (key.setup, key.values)]
+                self._captured.ignore_changes([*_objects(*alive), *self._static])
+
+        call.__name__ = key.fn.__name__
+        self.jitted = jax.jit(call)
+
+    def is_current(self, leaves: Sequence[object]) -> bool:
+        return self._captured.is_current([*leaves, *self._static])
+
+    def _trace(self, operands: Sequence[Array]) -> PyTree:
+        key = self._key
+
+        def data(*operands: Array) -> list[Array]:
+            return list(key.layout.unpacked(operands, key.native))
+
+        def run(data: Iterable[Array]) -> PyTree:
+            supply = iter(data)
+            setup = _restored(key.setup).fill(supply)
+            return key.fn(*setup, _restored(key.values).fill(supply))
+
+        token = _traces_integers.set(key.traces_integers)
+        try:
+            return widened(run, data, operands) if key.widens else run(data(*operands))
+        except _NeedsIntegers:
+            self.needs_integers = True
+            raise
+        finally:
+            _traces_integers.reset(token)
+
+
+def _objects(*leaves: Sequence[object]) -> list[object]:
+    """The leaves that may lead to other values."""
+    return [x for x in itertools.chain(*leaves) if not isinstance(x, _IMMUTABLE)]
+
+
+_kept = collections.OrderedDict[_Key, _Compiled]()
 _lock = threading.Lock()
 
 
-def _jitted(key: _Key) -> _Jitted:
-    def call(arrays: list[Array], floats: Array) -> PyTree:
-        whole, single = iter(arrays), iter(unstack(floats, 0, key.native))
-        # Converting to Python's type keeps a Python number weakly typed.
-        data = (
-            next(whole)
-            if kind is None
-            else lax.convert_element_type(
-                next(single), float if kind is float else floats.dtype
-            )
-            for kind in key.floats
-        )
-        return key.fn(
-            *_restored(key.setup).fill(data), _restored(key.values).fill(data)
-        )
-
-    call.__name__ = key.fn.__name__
-    with _lock:
-        for old in [old for old in _kept if old.is_dead]:
-            del _kept[old]
-        if len(_kept) >= _MOST_KEPT:
-            _kept.popitem(last=False)
-        return _kept.setdefault(key, jax.jit(call))
-
-
-def call_compiled(
-    fn: Callable[..., T], setup: Sequence[PyTree], values: PyTree, refusal: str | None
-) -> T:
-    """`fn(*setup, values)` under `jit`. A direct call waits, and Ctrl-C stops it.
-
-    Python numbers are traced in `values`, and are compile-time constants in `setup`.
-    Arrays are traced in both. `refusal` is a reason to use no machine code.
-    """
-    (data, skeleton), (more, rest) = split(setup), split(values, numbers=True)
-    data += more
-    # Each argument of a jitted call costs microseconds, so single floats go as one.
-    kinds = tuple([type(x) if isinstance(x, float) else None for x in data])
-    arrays = [x for x, kind in zip(data, kinds) if kind is None]
-    floats = np.array([x for x, kind in zip(data, kinds) if kind], float)
-    key = _Key(fn, _weakened(skeleton), _weakened(rest), kinds, not refusal)
+def _compiled(key: _Key, leaves: Sequence[object]) -> _Compiled:
     try:
         with _lock:
-            _kept.move_to_end(key)
-            jitted = _kept[key]
-    except KeyError:
-        jitted = _jitted(key)
+            if (found := _kept.get(key)) is not None:
+                _kept.move_to_end(key)
     except TypeError as error:
         raise TypeError(
             "The system and `args` must be made of arrays, numbers, containers of "
             f"them and hashable objects ({error}). Use a dict, a named tuple or an "
             "Equinox module."
         ) from None
-    call = functools.partial(jitted, arrays, floats)
-    return interruptibly(call) if is_eager() else call()
+    if found is not None and found.is_current(leaves):
+        return found
+    found = _Compiled(key, leaves)
+    with _lock:
+        for old in [old for old in _kept if old.is_dead]:
+            del _kept[old]
+        _kept[key] = found
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return found
+
+
+def _allowing_nans() -> contextlib.AbstractContextManager[object]:
+    """Results mark a failure by NaN, for which `debug_nans` would blame the library."""
+    on = jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.debug_nans(False) if on else contextlib.nullcontext()
+
+
+def call_compiled(
+    fn: Callable[..., T],
+    setup: Sequence[PyTree],
+    values: PyTree,
+    refusal: str | None,
+    widens: bool = False,
+) -> T:
+    """`fn(*setup, values)` under `jit`. A direct call waits, and Ctrl-C stops it.
+
+    Python numbers are traced in `values`, and are compile-time constants in `setup`.
+    Arrays are traced in both. `refusal` is a reason to use no machine code. If the call
+    `widens`, `fn` gets every float as a float64, and must return none.
+    """
+    data, skeleton = split(setup)
+    for traces_integers in (True, False):
+        more, rest = split(values, is_value if traces_integers else is_inexact_value)
+        operands, layout = packed(data + more, widens)
+        parts = _weakened(skeleton), _weakened(rest), layout
+        key = _Key(fn, *parts, not refusal, widens, traces_integers)
+        compiled = _compiled(key, _objects(skeleton.leaves, rest.leaves))
+        if not compiled.needs_integers:
+            call = functools.partial(compiled.jitted, *operands)
+            try:
+                with _allowing_nans():
+                    return interruptibly(call) if is_eager() else call()
+            except _NeedsIntegers:
+                pass
+    raise AssertionError("constant integers were asked for again")
 
 
 def traced_once(fn: Callable[..., T]) -> Callable[..., T]:

@@ -1,6 +1,6 @@
 """Splitting a pytree into its arrays, which are traced, and all the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,11 @@ def is_value(leaf: object) -> bool:
     return type(leaf) in (int, float) or is_array(leaf)
 
 
+def is_inexact_value(leaf: object) -> bool:
+    """Likewise, but not for Python's integers."""
+    return type(leaf) is float or is_array(leaf)
+
+
 class Skeleton(NamedTuple):
     """A pytree without its data. It can be hashed if its other leaves can."""
 
@@ -30,7 +35,7 @@ class Skeleton(NamedTuple):
     leaves: tuple[object, ...]
     """With `None` in place of the data."""
 
-    def fill(self, data: Iterable[Array]) -> PyTree:
+    def fill(self, data: Iterable[object]) -> PyTree:
         """Undo `split`."""
         supply = iter(data)
         return self.tree.unflatten(
@@ -38,10 +43,20 @@ class Skeleton(NamedTuple):
         )
 
 
-def split(tree: PyTree, numbers: bool = False) -> tuple[list[Array], Skeleton]:
-    """The data of a pytree, and the rest. Python numbers are data only on request."""
+def split(
+    tree: PyTree, is_data: Callable[[object], bool] = is_array
+) -> tuple[list[Array], Skeleton]:
+    """The data of a pytree, and the rest."""
     leaves, structure = jax.tree.flatten(tree)
-    is_data = is_value if numbers else is_array
     flags = [type(x) is np.float64 or is_data(x) for x in leaves]
     others = tuple([None if flag else x for x, flag in zip(leaves, flags)])
     return [x for x, flag in zip(leaves, flags) if flag], Skeleton(structure, others)
+
+
+def static_parts(tree: PyTreeDef) -> Iterator[object]:  # pyright: ignore[reportInvalidTypeForm]
+    """The classes and static fields in a structure, apart from plain containers'."""
+    node = tree.node_data()
+    if node is not None and node[0] not in (tuple, list, dict, type(None)):
+        yield from node
+    for child in tree.children():
+        yield from static_parts(child)

@@ -69,16 +69,32 @@ class _Start(eqx.Module):
     """All that a step starts from, as a pytree of arrays, which Diffrax can store."""
 
     arrays: list[Array]
+    """A random key is held as its data."""
     skeleton: Skeleton = eqx.field(static=True)
+    generators: tuple[str | None, ...] = eqx.field(static=True)
+    """For each array that was a key, its kind."""
 
     @classmethod
     def of(cls, scheme: Scheme, system: System, y: State, args: Args) -> "_Start":
         arrays, skeleton = split((scheme, system, y, args))
-        return cls(list(map(jnp.asarray, arrays)), skeleton)
+        kinds = tuple(
+            str(jax.random.key_impl(x))
+            if jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+            else None
+            for x in arrays
+        )
+        data = [
+            jax.random.key_data(x) if kind else jnp.asarray(x)
+            for x, kind in zip(arrays, kinds)
+        ]
+        return cls(data, skeleton, kinds)
 
     def step(self, t0: RealScalar, t1: RealScalar, dense: bool) -> "_Result":
         """Take the step, with its interpolant if `dense`."""
-        scheme, system, y, args = self.skeleton.fill(self.arrays)
+        scheme, system, y, args = self.skeleton.fill(
+            jax.random.wrap_key_data(x, impl=kind) if kind else x
+            for x, kind in zip(self.arrays, self.generators)
+        )
         description = system.describe(y, args)
         if scheme.uses_jacobian:
             length = lax.stop_gradient(jnp.asarray(t1 - t0, description.packing.dtype))

@@ -114,3 +114,11 @@ def test_the_term_serves_the_solvers_of_diffrax_too():
     term = PatankarTerm(DECAY)
     sol = diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, START, 1.0)
     assert sol.ys[-1].tolist() == [0.25, 0.75]
+
+
+def test_dense_output_with_a_random_key_in_args():
+    system = jp.Flows(lambda t, y, key: {(0, 1): jax.random.uniform(key) * y[0]})
+    key, saveat = jax.random.key(0), diffrax.SaveAt(dense=True)
+    sol = through_diffrax(jp.MPRK43I(), system, 1.0, 0.02, START, key, saveat=saveat)
+    exact = np.exp(-0.55 * jax.random.uniform(key))
+    assert sol.evaluate(0.55)[0] == pytest.approx(exact, rel=1e-5)

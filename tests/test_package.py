@@ -25,6 +25,7 @@ LAYERS = [
     {"mechanisms"},
     {"linear"},
     {"_compiled"},
+    {"_captured", "_float64", "_operands"},
     {"native"},
     {"trees"},
     {"_backend", "_pytrees", "_types"},

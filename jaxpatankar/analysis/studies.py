@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -158,8 +159,9 @@ def _solve(
     throw: bool = True,
 ) -> Solution:
     system, y0, span, args = problem.system, problem.y0, problem.t_span, problem.args
-    return jax.block_until_ready(
-        solve(
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fixed steps")  # Their error is measured.
+        solution = solve(
             system,
             y0,
             span,
@@ -170,7 +172,7 @@ def _solve(
             atol=atol,
             throw=throw,
         )
-    )
+    return jax.block_until_ready(solution)
 
 
 def _fixed_steps(

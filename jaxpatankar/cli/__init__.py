@@ -9,6 +9,7 @@ import jax
 from .. import __version__
 from ..integrate.solution import SolveError
 from . import check, conditions, convergence, design, ensemble, run
+from .wording import in_own_terms
 
 _COMMANDS = (ensemble, run, convergence, conditions, check, design)
 
@@ -31,5 +32,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         with jax.enable_x64(True):
             return options.run(options)
     except (ValueError, OSError, ImportError, SolveError) as error:
-        print(f"jaxpatankar: {error}", file=sys.stderr)
+        print(f"jaxpatankar: {in_own_terms(str(error))}", file=sys.stderr)
         return 1

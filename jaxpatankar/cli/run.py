@@ -1,6 +1,7 @@
 """`jaxpatankar run`: solve a reaction file, and write the result as CSV."""
 
 import argparse
+import contextlib
 import csv
 import io
 import math
@@ -8,15 +9,17 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TextIO
 
+import equinox as eqx
 import numpy as np
 
 from ..integrate.single import solve
 from ..integrate.solution import Solution, SolveError
 from ..mechanisms.terms import number
 from ..systems.reactions import Reactions
+from .wording import in_own_terms
 
 _LOG_DECADES = 10
 _MOST_POINTS = 1_000_000
@@ -56,29 +59,25 @@ def run(options: argparse.Namespace) -> int:
     for path in filter(None, (options.output, options.plot)):
         if os.path.exists(path) and os.path.samefile(path, options.file):
             raise ValueError(f"{path} is the reaction file. Write to another one.")
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always", UnicodeWarning)
-        try:
-            system = Reactions.from_file(options.file, encoding=options.encoding)
-        finally:
-            for doubt in doubts:
-                _note(f"{options.file}: {doubt.message}")
+    with _noting_warnings(options.file):
+        system = Reactions.from_file(options.file, encoding=options.encoding)
     y0, args = _with_settings(system, options.set)
-    solution = solve(
-        system,
-        list(y0.values()),
-        ts,
-        args,
-        rtol=options.rtol,
-        atol=options.atol,
-        max_steps=options.max_steps,
-        throw=False,
-    )
+    with _noting_warnings(options.file):
+        system.review(y0, args, ())
+        solution = solve(
+            system,
+            list((system.y0 | y0).values()),
+            ts,
+            args,
+            rtol=options.rtol,
+            atol=options.atol,
+            max_steps=options.max_steps,
+            throw=False,
+        )
     ys = np.asarray(solution.ys)
-    if not solution.ok:
-        reached = ts[np.isfinite(ys).all(axis=1)].max(initial=0)
-        raise SolveError(f"failed after t = {reached:g} with {solution.status}")
-    if not ys.any():
+    reached = np.isfinite(ys).all(axis=1)
+    ts, ys = ts[reached], ys[reached]
+    if solution.ok and not ys.any():
         example = f"{system.species[0]}(0) = 1"
         _note(f"every amount stays zero. Give the file a line such as `{example}`.")
 
@@ -90,8 +89,28 @@ def run(options: argparse.Namespace) -> int:
         with open(options.output, "w", encoding="utf-8", newline="") as file:
             _write_csv(file, system.species, ts, ys)
     if options.plot:
-        _draw(solution, system.species, options.plot, options.log_time)
+        _draw(
+            eqx.tree_at(lambda x: (x.ts, x.ys), solution, (ts, ys)),
+            system.species,
+            options.plot,
+            options.log_time,
+        )
+    if not solution.ok:
+        raise SolveError(
+            f"failed with {solution.status} The table ends at t = {ts[-1]:g}."
+        )
     return 0
+
+
+@contextlib.contextmanager
+def _noting_warnings(file: str) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        try:
+            yield
+        finally:
+            for doubt in doubts:
+                _note(f"{file}: {in_own_terms(str(doubt.message))}")
 
 
 def _note(message: str) -> None:
@@ -112,15 +131,15 @@ def _times(end: float, points: int, logarithmic: bool) -> np.ndarray:
 def _with_settings(
     system: Reactions, settings: Sequence[str]
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """The amounts and constants, with those of `--set` in place of the file's."""
-    y0, args = system.y0, {}
+    """The amounts and the constants that `--set` gives."""
+    y0, args = {}, {}
     for setting in settings:
         name, _, value = (part.strip() for part in setting.rpartition("="))
         try:
             if not name:
                 raise ValueError("write it as NAME=VALUE, such as k=0.5.")
-            species = name if name in y0 else name.removesuffix("(0)")
-            if species in y0:
+            species = name if name in system.species else name.removesuffix("(0)")
+            if species in system.species:
                 y0[species] = number(value)
             else:
                 args[name] = number(value)

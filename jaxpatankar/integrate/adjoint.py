@@ -5,10 +5,7 @@ a time, keeping a few checkpoints and the steps of one segment. Equinox has a ge
 checkpointed loop, but its checkpoints would be kept for all members at once.
 """
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,14 +16,15 @@ from jax import Array, lax
 from .._backend import most_in_any_member
 from ..linear.vectors import Vector
 from ..model.model import Model
-from ..native import in_kernel
 from ..schemes.base import Scheme
 from ..schemes.interpolant import Needs
 from .attempt import Attempt
+from .emptiness import stay_empty
 from .events import Events
 from .ivp import IVP, LoopState, Record
-from .loop import Progress, Round, Run, initial_state, integrate, time_loop
+from .loop import Progress, time_loop
 from .outputs import Piece, pull_back_last_outputs, pull_back_outputs, read_seed
+from .probe import Probing
 from .stops import Stops
 from .tables import choose, empty_table, only_if, read_row, write_row
 
@@ -57,53 +55,9 @@ class _Sweep(NamedTuple):
     checkpoints: LoopState
     tape: Record
     sums: _Cotangents
-
-
-@contextlib.contextmanager
-def explaining_forward_mode() -> Iterator[None]:
-    """Add the remedy to JAX's refusal to take `integrate_reversibly` forwards."""
-    try:
-        yield
-    except TypeError as error:
-        if "forward-mode autodiff" not in str(error):
-            raise
-        raise TypeError(
-            "`jax.jvp` and `jax.jacfwd` need a solve with `autodiff='forward'`. Pass "
-            f"that, or use `jax.grad` or `jax.jacrev`. JAX says: {error}"
-        ) from None
-
-
-@eqx.filter_custom_vjp
-def integrate_reversibly(ivp: IVP, take_round: Round) -> Run:
-    """`integrate`, for reverse-mode derivatives."""
-    return integrate(ivp, take_round)
-
-
-_Residuals = tuple[Array, tuple[Array, Array] | None]
-
-
-@integrate_reversibly.def_fwd
-def _(perturbed: IVP, ivp: IVP, take_round: Round) -> tuple[Run, _Residuals]:
-    run = integrate(ivp, take_round)
-    return run, (run.rounds, run.rows_at_end)
-
-
-@integrate_reversibly.def_bwd
-def _(
-    residuals: _Residuals, bar: Run, perturbed: IVP, ivp: IVP, take_round: Round
-) -> IVP:
-    wanted = jax.tree.map(
-        lambda asked, x: bool(asked) and eqx.is_inexact_array(x), perturbed, ivp
-    )
-    sweep = functools.partial(_sweep, wanted, take_round)
-    seeds = bar.ys, bar.t_end, bar.y_end
-    found = in_kernel(sweep, ivp, *seeds, *residuals, refusal=ivp.refusal)
-    return eqx.tree_at(
-        lambda x: (x.y0, *_fields(x), x.stops, x.times),
-        jax.tree.map(lambda _: None, ivp),
-        (found.y, *found.fields, found.stops, found.times),
-        is_leaf=lambda x: x is None,
-    )
+    ok: Array
+    stride: Array
+    """So many segments lie between two checkpoints."""
 
 
 def _fields(ivp: IVP) -> _Fields:
@@ -137,6 +91,9 @@ def _pull_back(
     elif stop.dose is not None:
         dosed = record.all_arrived & record.going
         end = choose(dosed, jax.tree.map(jnp.subtract, end, stop.dose), end)
+    if record.unseeded is not None:
+        flags = stay_empty(record.unseeded, record.y, end)
+        sums = sums._replace(y=tuple(jnp.where(a, 0, b) for a, b in zip(flags, sums.y)))
     rows, times = record.rows, sums.times
     time = rows and read_row(ivp.times, rows[0])
     varied, fixed = eqx.partition(
@@ -200,30 +157,31 @@ def _at_end(
     )
 
 
-def _sweep(
-    wanted: IVP,
-    take_round: Round,
+def sweep(
+    take_round: Probing,
     ivp: IVP,
     seeds: Vector,
     t_end: Array | None,
     y_end: Array | None,
     rounds: Array,
     rows_at_end: tuple[Array, Array] | None,
-) -> _Cotangents:
+) -> tuple[IVP, Array]:
     """Replay the segments, pulling back through each in turn from the last.
 
-    `rounds` only spaces the checkpoints: the result is right even if rounding makes
-    the replay take other steps than the forward solve took.
+    `rounds` only spaces the checkpoints: the result is right even if the replay takes
+    other steps than the forward solve took.
+
+    Returns:
+        The cotangents that are wanted, and whether the replay succeeded.
     """
-    rounds = most_in_any_member(rounds)
+    rounds, wanted = most_in_any_member(rounds), take_round.wanted
     size = sum(x.size for x in ivp.y0)
     length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
-    stride = rounds // (length * _CHECKPOINTS) + 1
     # The last segment is replayed only once, so the short one goes first.
     first = (rounds - 1) % length + 1
 
     def visit(sweep: _Sweep) -> _Sweep:
-        segment, target, state, checkpoints, tape, sums = sweep
+        segment, target, state, checkpoints, tape, sums, ok, stride = sweep
         slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
         checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), state)
         limit = jnp.where(segment == 0, first, length)
@@ -241,13 +199,19 @@ def _sweep(
 
         last = (jnp.where(turns, count, 0), state.y, sums)
         *_, sums = lax.while_loop(lambda carry: carry[0] > 0, back, last)
+        # A replay that is far longer than its solve spaces its checkpoints anew.
+        overrun = turns & (segment > (_CHECKPOINTS + 4) * stride)
         slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
+        slot = jnp.where(overrun, 0, slot)
+        stride = jnp.where(overrun, segment // _CHECKPOINTS + 1, stride)
         onwards = (segment + 1, target, state)
         backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
-        return _Sweep(*choose(turns, backwards, onwards), checkpoints, tape, sums)
+        ok &= state.code == 0
+        place = choose(turns, backwards, onwards)
+        return _Sweep(*place, checkpoints, tape, sums, ok, stride)
 
-    state, varied = initial_state(ivp), eqx.filter(ivp, wanted)
-    record = jax.eval_shape(lambda: take_round(ivp, read_row(ivp.stops, 0), state)[1])
+    state, varied = take_round.start(ivp), eqx.filter(ivp, wanted)
+    record = take_round.abstract_record(ivp, state)
     zeros = jax.tree.map(jnp.zeros_like, (_fields(varied), varied.stops, varied.times))
     last = jnp.zeros_like(state.start) if t_end is None else t_end
     start = _Sweep(
@@ -257,10 +221,18 @@ def _sweep(
         empty_table(_CHECKPOINTS + 1, state),
         empty_table(length, record),
         _Cotangents(last, _at_end(ivp, seeds, y_end, rows_at_end), *zeros),
+        jnp.asarray(True),
+        rounds // (length * _CHECKPOINTS) + 1,
     )
-    sums = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start).sums
+    *_, sums, ok, _ = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start)
     stops, started = sums.stops, state.code == 0
     y = _with_output(ivp, sums.y, seeds, 0, started)
     if stops.start is not None:
         stops = stops._replace(start=stops.start.at[0].add(sums.start))
-    return sums._replace(y=only_if(started, y), stops=stops)
+    found = eqx.tree_at(
+        lambda x: (x.y0, *_fields(x), x.stops, x.times),
+        jax.tree.map(lambda _: None, ivp),
+        (eqx.filter(only_if(started, y), wanted.y0), *sums.fields, stops, sums.times),
+        is_leaf=lambda x: x is None,
+    )
+    return found, ok

@@ -22,12 +22,13 @@ from .._types import (
 from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
-from ..systems.inputs import checked_state, require_start
-from .adjoint import explaining_forward_mode
+from ..systems.inputs import as_args, checked_state, require_start
+from .derivatives import explaining_forward_mode
 from .events import Event
 from .members import Members, solve_members
+from .reporting import reported
 from .settings import checked_settings
-from .solution import Solution, raise_on_failure
+from .solution import Solution
 
 InAxes = PyTree[int | None]
 
@@ -51,6 +52,7 @@ def solve_batch(
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
+    widen: bool = True,
     throw: bool = False,
 ) -> Solution:
     """`solve` for many initial states or parameters: the tuned form of `jax.vmap`.
@@ -71,7 +73,8 @@ def solve_batch(
     Returns:
         A solution in which every array has the members along its first axis.
     """
-    y0 = checked_state(system, y0, "y0")
+    args = as_args(args)
+    y0 = checked_state(system, y0, "y0", args)
     members = _members((y0, args), in_axes)
     require_start(system, members.shared[0], "y0")
     settings = checked_settings(
@@ -89,10 +92,12 @@ def solve_batch(
         linear_solver,
         autodiff,
         backend,
+        widen,
     )
+    type(system).review(system, y0, args, settings.dosed)
     with explaining_forward_mode():
         solution = solve_members(system, settings, members)
-    return raise_on_failure(solution) if throw else solution
+    return reported(solution, throw)
 
 
 def _members(inputs: tuple[State, Args], in_axes: InAxes) -> Members:

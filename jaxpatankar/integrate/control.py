@@ -1,7 +1,6 @@
 """Step-size control. Nothing here is differentiated."""
 
 import abc
-import functools
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -9,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linear.guards import at_least, at_most, smallest_denominator
+from ..linear.guards import at_least, at_most
 from ..linear.vectors import Vector, largest
 from ..model.model import Model
 from ..schemes.base import Trial
-from .solution import Code
+from .accuracy import Accuracy
+from .status import Code
 from .stops import Stops, rounding
+from .tables import choose
+from .tolerances import Timing, Tolerances, larger
 
 ControlState = TypeVar("ControlState")
 
@@ -45,6 +47,10 @@ class Controller(eqx.Module, Generic[ControlState]):
     ) -> Array:
         """The square of an error in the step from `y` to `new`, over the tolerance."""
         return jnp.zeros(())
+
+    def accuracy(self, state: ControlState) -> Accuracy | None:
+        """What the error estimates say, if the steps take no notice of them."""
+        return None
 
     @abc.abstractmethod
     def check(self, stops: Stops) -> tuple[Array, Code]:
@@ -79,43 +85,60 @@ class Controller(eqx.Module, Generic[ControlState]):
         """
 
 
-class FixedSteps(Controller[Array]):
-    """The fewest equal steps no longer than `dt`. The state counts those taken."""
+class _Fixed(NamedTuple):
+    taken: Array
+    """The steps since the last stop."""
+    accuracy: Accuracy | None
+
+
+class FixedSteps(Controller[_Fixed]):
+    """The fewest equal steps no longer than `dt`."""
 
     dt: Array
+    precision: np.dtype = eqx.field(static=True)
+    """That in which the times were given."""
+    has_estimate: bool = eqx.field(static=True)
 
     def _count(self, stops: Stops) -> Array:
-        slack = rounding(jnp.maximum(jnp.abs(stops.start), jnp.abs(stops.end)))
-        slack = jnp.minimum(slack, self.dt / 2)
+        latest = jnp.maximum(jnp.abs(stops.start), jnp.abs(stops.end))
+        slack = jnp.minimum(rounding(latest, self.precision), self.dt / 2)
         return jnp.maximum(jnp.ceil((stops.end - stops.start - slack) / self.dt), 1)
 
     def check(self, stops: Stops) -> tuple[Array, Code]:
         few = self._count(stops).sum() <= MOST_FIXED_STEPS
         return (self.dt > 0) & few, Code.BAD_DT
 
-    def start(self, model: Model, y: Vector, stops: Stops) -> Array:
-        return jnp.int32(0)
+    def start(self, model: Model, y: Vector, stops: Stops) -> _Fixed:
+        accuracy = Accuracy(jnp.zeros_like(self.dt), jnp.int32(0))
+        return _Fixed(jnp.int32(0), accuracy if self.has_estimate else None)
 
-    def restart(self, state: Array) -> Array:
-        return jnp.int32(0)
+    def restart(self, state: _Fixed) -> _Fixed:
+        return state._replace(taken=jnp.int32(0))
 
-    def propose(self, state: Array, stop: Stops) -> TimeStep:
-        count = self._count(stop)
+    def propose(self, state: _Fixed, stop: Stops) -> TimeStep:
+        count, taken = self._count(stop), state.taken
         dt = (stop.end - stop.start) / count
         return TimeStep(
-            state.astype(dt.dtype) * dt, dt, state + 1 >= count.astype(jnp.int32)
+            taken.astype(dt.dtype) * dt, dt, taken + 1 >= count.astype(jnp.int32)
         )
 
     def adapt(
         self,
-        state: Array,
+        state: _Fixed,
         stop: Stops,
         step: TimeStep,
         y: Vector,
         trial: Trial,
         valid: Array,
-    ) -> tuple[Array, Array, Array]:
-        return state + valid.astype(jnp.int32), jnp.asarray(True), ~valid
+    ) -> tuple[_Fixed, Array, Array]:
+        accuracy = state.accuracy
+        if accuracy is not None and trial.error is not None:
+            accuracy = choose(valid, accuracy.after(trial.error, y, trial.y), accuracy)
+        new = _Fixed(state.taken + valid.astype(jnp.int32), accuracy)
+        return new, jnp.asarray(True), ~valid
+
+    def accuracy(self, state: _Fixed) -> Accuracy | None:
+        return state.accuracy
 
 
 class _Adaptive(NamedTuple):
@@ -127,8 +150,9 @@ class _Adaptive(NamedTuple):
     """Of the last full step that was accepted."""
     scale: Array
     """The largest amount so far."""
-    depth: Array
-    """The fraction of `scale` down to which species are resolved by default."""
+    highest_floors: Vector | None
+    elapsed: Array
+    """Since the start of the solve."""
 
 
 # Gustafsson's PI controller (Hairer and Wanner, Solving ODEs II, section IV.2), in
@@ -156,46 +180,35 @@ def first_step_after_jump(span: Array) -> Array:
 
 
 class AdaptiveSteps(Controller[_Adaptive]):
-    """A PI controller on the root mean square of the scaled error estimate.
+    """A PI controller on the root mean square of the scaled error estimate."""
 
-    Without `atol`, the absolute tolerance is `rtol` times a small fraction of the
-    largest amount so far, so the steps do not depend on the units.
-    """
-
-    rtol: Vector
-    atol: Vector | None
+    tolerances: Tolerances
     order: int = eqx.field(static=True)
     """The order of the embedded result."""
-    cell_axes: int = eqx.field(static=True)
-    """How many last axes hold independent cells, of which the worst counts."""
-    span: Array | None
-    """The length of the solve, if its rates depend on t and no output ends a step."""
+    span: Array
+    """The length of the solve."""
+    forced: bool = eqx.field(static=True)
+    """Whether the rates depend on t, and no output ends a step."""
     adapts: ClassVar[bool] = True
 
     def check(self, stops: Stops) -> tuple[Array, Code]:
-        least = least_rtol(stops.end.dtype)
-        good = jnp.asarray(True)
-        for rtol, atol in zip(self.rtol, self.atol or [0] * len(self.rtol)):
-            good &= jnp.all((atol >= 0) & ((rtol >= least) | (rtol == 0) & (atol > 0)))
-        return good, Code.BAD_TOLERANCE
+        return self.tolerances.are_valid(), Code.BAD_TOLERANCE
 
     def start(self, model: Model, y: Vector, stops: Stops) -> _Adaptive:
-        span, dtype = stops.end[-1] - stops.start[0], y[0].dtype
+        span, dtype = self.span, y[0].dtype
         sizes = tuple(jnp.abs(x) for x in y)
         scale = largest(sizes)
         speed = largest(tuple(map(jnp.abs, model.derivative(stops.start[0], y))))
         # A small part of the time in which the fastest species would cross the scale.
         time = jnp.where((scale > 0) & (speed * span > scale), scale / speed, span)
-        dt = 0.03 * time * largest(self.rtol) ** (1 / (self.order + 1))
-        depth = jnp.asarray(1e-6, dtype)
-        if not model.choice.extended:
-            # A seed far below the other species may grow, so it must be resolved.
-            seed = -largest(tuple(jnp.where(x > 0, -x, -jnp.inf) for x in sizes))
-            depth = jnp.clip(seed / at_least(scale, seed), 1e-18, 1e-8)
-            depth = jnp.where(scale > 0, depth, 1e-8)
-        zero = jnp.zeros((), dtype)
-        dt = jnp.where(dt > 0, dt, 1e-3 * span)
-        return _Adaptive(zero, zero, dt, jnp.float32(_LOG_TARGET), scale, depth)
+        dt = 0.03 * time * largest(self.tolerances.rtol) ** (1 / (self.order + 1))
+        dt, zero = jnp.where(dt > 0, dt, 1e-3 * span), jnp.zeros((), dtype)
+        if stops.dose is not None:
+            sizes = tuple(
+                jnp.where(x > 0, x, d.max(0)) for x, d in zip(sizes, stops.dose)
+            )
+        highest = self.tolerances.highest_floors(sizes)
+        return _Adaptive(zero, zero, dt, jnp.float32(_LOG_TARGET), scale, highest, zero)
 
     def restart(self, state: _Adaptive) -> _Adaptive:
         zero = jnp.zeros_like(state.offset)
@@ -204,7 +217,7 @@ class AdaptiveSteps(Controller[_Adaptive]):
     def propose(self, state: _Adaptive, stop: Stops) -> TimeStep:
         left = (stop.end - stop.start - state.offset) - state.residue
         dt = state.dt
-        if self.span is not None:
+        if self.forced:
             dt = at_most(dt, self.span / _FEWEST_STEPS_IF_FORCED)
         last = left <= _STRETCH * dt
         return TimeStep(
@@ -214,12 +227,16 @@ class AdaptiveSteps(Controller[_Adaptive]):
     def limited(self, state: _Adaptive, longest: Array) -> _Adaptive:
         return state._replace(dt=at_most(state.dt, longest))
 
+    def floors(self, state: _Adaptive) -> Vector:
+        """The amounts below which errors are absolute, in any units if all are zero."""
+        scale = jnp.where(state.scale > 0, state.scale, 1)
+        return self.tolerances.blind_below(scale, state.highest_floors)
+
     def squared_norm(
         self, state: _Adaptive, error: Vector | None, y: Vector, new: Vector
     ) -> Array:
-        sizes = _sizes(y, new)
-        basis = jnp.where(state.scale > 0, state.scale, largest(sizes))
-        return self._mean_square(error, sizes, basis * state.depth)
+        basis = jnp.where(state.scale > 0, state.scale, largest(larger(y, new)))
+        return self._mean_square(state, basis, state.dt, error, y, new)
 
     def adapt(
         self,
@@ -231,11 +248,11 @@ class AdaptiveSteps(Controller[_Adaptive]):
         valid: Array,
     ) -> tuple[_Adaptive, Array, Array]:
         dtype = step.dt.dtype
-        sizes = _sizes(y, trial.y)
+        sizes = larger(y, trial.y)
         scale = jnp.where(valid, at_least(state.scale, largest(sizes)), state.scale)
         # From all zeros, even a rejected trial is the best guess at the scale.
         basis = jnp.where(state.scale > 0, state.scale, scale)
-        square = self._mean_square(trial.error, sizes, basis * state.depth)
+        square = self._mean_square(state, basis, step.dt, trial.error, y, trial.y)
         accept = valid & (square <= 1)
 
         # Single precision is ample here, and its log and exp are vectorised.
@@ -262,35 +279,23 @@ class AdaptiveSteps(Controller[_Adaptive]):
                 accept & ~cut, at_least(log_error, _LOG_LEAST_ERROR), state.log_error
             ),
             jnp.where(accept, scale, basis),
-            state.depth,
+            state.highest_floors,
+            state.elapsed + jnp.where(accept, step.dt, 0),
         )
         return new, accept, stuck & ~(accept & step.last)
 
-    def _mean_square(self, errors: Vector | None, sizes: Vector, floor: Array) -> Array:
-        assert errors is not None
-        atols = self.atol or tuple(rtol * floor for rtol in self.rtol)
-        least = smallest_denominator(floor.dtype)
-        squares = [
-            jnp.square(error / (atol + least + rtol * size))
-            for error, size, rtol, atol in zip(errors, sizes, self.rtol, atols)
-        ]
-        total = functools.reduce(jnp.add, squares) * (1 / len(squares))
-        if joined := tuple(range(total.ndim - self.cell_axes)):
-            total = total.mean(joined)
-        return largest((total,))
-
-
-def _sizes(y: Vector, new: Vector) -> Vector:
-    return tuple(at_least(jnp.abs(a), jnp.abs(b)) for a, b in zip(y, new))
-
-
-@functools.cache
-def least_rtol(dtype: np.dtype) -> float:
-    """The tightest relative tolerance that a precision can meet."""
-    return 4 * float(jnp.finfo(dtype).eps)
-
-
-@functools.cache
-def default_rtol(dtype: np.dtype) -> float:
-    """The relative tolerance when none is given."""
-    return 1e-5 if dtype == np.float64 else 1e-4
+    def _mean_square(
+        self,
+        state: _Adaptive,
+        basis: Array,
+        dt: Array,
+        error: Vector | None,
+        y: Vector,
+        new: Vector,
+    ) -> Array:
+        assert error is not None
+        floors = self.tolerances.floors(basis, state.highest_floors)
+        inverse = 1 / (state.elapsed + dt)
+        timing = Timing(dt * inverse, self.span * inverse)
+        allowed = self.tolerances.allowed(floors, y, new, timing)
+        return self.tolerances.mean_square(error, allowed)

@@ -1,6 +1,8 @@
 """Telling a user how a solve would run, and why."""
 
+import contextlib
 import dataclasses
+import functools
 from typing import Literal, Unpack
 
 import equinox as eqx
@@ -8,14 +10,15 @@ import jax
 from jax import Array
 from jax.core import Tracer
 
-from .._pytrees import split
+from .._float64 import widened
+from .._pytrees import is_inexact_value, split
 from .._types import Args, State, Times
 from ..model.packing import float_type
 from ..native import host, why_not_native
 from ..systems.base import System
-from ..systems.inputs import checked_state
+from ..systems.inputs import as_args, checked_state
+from .member import scheme_and_model, solve_member
 from .settings import Options, checked_settings
-from .single import scheme_and_model, solve_member
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,9 +61,10 @@ def explain(
             need primitives that the values do not.
         **options: Those of `solve`, apart from `throw`.
     """
-    y0 = checked_state(system, y0, "y0")
+    args = as_args(args)
+    y0 = checked_state(system, y0, "y0", args)
     settings = checked_settings(float_type(y0), ts, **options)
-    arrays, skeleton = split((y0, args), numbers=True)
+    arrays, skeleton = split((y0, args), is_inexact_value)
     choices: dict[str, str] = {}
 
     def total(arrays: list[Array]) -> Array | int:
@@ -81,7 +85,11 @@ def explain(
             total, (arrays,), (eqx.filter(arrays, eqx.is_inexact_array),)
         )
 
-    traced = jax.make_jaxpr(slope if gradient else total)(arrays)
+    with jax.enable_x64(True) if settings.widens else contextlib.nullcontext():
+        run = slope if gradient else total
+        if settings.widens:
+            run = functools.partial(widened, run, lambda *arrays: arrays)
+        traced = jax.make_jaxpr(run)(arrays)
     placed = (x for x in arrays if isinstance(x, Array) and not isinstance(x, Tracer))
     platforms = {d.platform for x in placed if x.committed for d in x.devices()}
     platform = min(platforms or {jax.default_backend()})

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -15,7 +16,7 @@ from ..schemes.base import Scheme
 from .control import Controller, TimeStep
 from .events import Events
 from .outputs import Cursor
-from .solution import Code
+from .status import Code
 from .stops import Stops
 from .triggers import Triggers, Watch
 
@@ -30,10 +31,14 @@ class IVP(eqx.Module):
     stops: Stops
     times: Array | None
     """Those of the outputs, if steps pass over them. If not, each is a stop."""
+    rows: Array | None
+    """Which of the start and the stops are then outputs, unless all are."""
     controller: Controller
     max_steps: Array
     code: Array
     """The outcome of the checks on the times."""
+    precision: np.dtype = eqx.field(static=True)
+    """That of the inputs and the results. The work may be done in a higher one."""
     refusal: str | None = eqx.field(static=True)
     """A reason to use plain JAX."""
 
@@ -62,6 +67,18 @@ class IVP(eqx.Module):
         return Triggers(model, self.events, self.first, self.span)
 
 
+class Probe(NamedTuple):
+    """A small change of the solution, by which steps are judged for a derivative."""
+
+    on: Array
+    change: Vector
+    share: Array
+    """By how much the constants of the rates are changed."""
+    reference: Vector
+    resting: Vector
+    """Whether each component has stayed near its reference."""
+
+
 class LoopState(NamedTuple):
     """Where a member is. What a solve has no use for is `None`."""
 
@@ -82,6 +99,9 @@ class LoopState(NamedTuple):
     dry: Array | None
     """For each component with a demand, whether it has run dry."""
     cursor: Cursor | None
+    probe: Probe | None = None
+    unseeded: Array | None = None
+    """Whether no empty species has a derivative so far."""
 
     @property
     def going(self) -> Array:
@@ -117,6 +137,8 @@ class Record(NamedTuple):
     """The state before the step."""
     end: Vector | None
     """That after it, unless the next round always starts from there."""
+    error: Vector | None
+    """The step's estimate, until the probe has seen it."""
     plan: Plan
     outcome: Outcome
     rows: tuple[Array, Array] | None
@@ -125,6 +147,7 @@ class Record(NamedTuple):
     going: Array
     reached: Array
     """Whether the stop counts as reached, if all have arrived."""
+    unseeded: Array | None = None
 
 
 def first_code(*cases: tuple[Array | bool, Array | Code]) -> Array:

@@ -13,19 +13,19 @@ from jax import Array, lax
 
 from ..linear.vectors import Vector
 from ..model.traced import Held
-from ..native import in_kernel
+from .accuracy import Accuracy
 from .control import first_step_after_jump
+from .culprit import find_culprit
 from .ivp import IVP, LoopState, Record, first_code
 from .outputs import Piece, first_cursor, rows_up_to, write_last_outputs, write_outputs
 from .round import has_reached
 from .running_dry import grown_lag
-from .solution import Code
+from .status import MOST_SHOWN, Code
 from .stops import Stops
 from .tables import choose, empty_table, read_row, write_row
 
-Round = Callable[
-    [IVP, Stops, LoopState], tuple[LoopState, Record, tuple[Piece, Array] | None]
-]
+Result = tuple[LoopState, Record, tuple[Piece, Array] | None]
+Round = Callable[[IVP, Stops, LoopState], Result]
 """`take_round`, traced once for the forward solve and the reverse sweep."""
 
 
@@ -41,6 +41,9 @@ class Run(NamedTuple):
     code: Array
     steps: Array
     rejected: Array
+    accuracy: Accuracy | None
+    facts: Array
+    """For a `Status`."""
     dry: Array | None
     rounds: Array
     """How often the loop's body ran, for all members together."""
@@ -144,7 +147,7 @@ def time_loop(
             step,
             (progress, jnp.asarray(False)),
         )
-        reached = has_reached(state, stop)
+        reached = has_reached(state, stop, ivp.precision)
         state = choose(all_arrived, _leave(ivp, stop, state), state)
         if outputs is not None and ivp.times is None:
             outputs = write_row(
@@ -158,9 +161,9 @@ def time_loop(
     )
 
 
-def _integrate(take_round: Round, ivp: IVP) -> Run:
-    state, to_output = initial_state(ivp), ivp.model.packing.to_output
-    started = state.code == 0
+def integrate(ivp: IVP, take_round: Round, state: LoopState) -> Run:
+    """Step from the first state through every stop."""
+    started, to_output = state.code == 0, ivp.model.packing.to_output
     first = to_output(_or_nan(started, state.y))
     if ivp.times is None:
         table = write_row(empty_table(len(ivp.stops.end) + 1, first), 0, first)
@@ -171,13 +174,16 @@ def _integrate(take_round: Round, ivp: IVP) -> Run:
     assert ys is not None
     y_end, rows = _or_nan(started, end.y), None
     if ivp.times is not None and end.cursor is not None:
-        rows = end.cursor.row, rows_up_to(ivp.times, end.start)
+        rows = end.cursor.row, rows_up_to(ivp.times, end.start, ivp.precision)
         ys = write_last_outputs(ys, rows, to_output(y_end))
     whole = y_end[0] if ivp.model.packing.stacked else jnp.stack(y_end)
     counts = end.code == 0, end.code, end.steps, end.rejected
-    return Run(ys, end.start, whole, *counts, end.dry, rounds, rows)
+    accuracy = ivp.controller.accuracy(end.control)
+    facts = _facts(ivp.frozen(), lax.stop_gradient(end))
+    return Run(ys, end.start, whole, *counts, accuracy, facts, end.dry, rounds, rows)
 
 
-def integrate(ivp: IVP, take_round: Round) -> Run:
-    """Step through every stop. This can be differentiated in forward mode."""
-    return in_kernel(_integrate, take_round, ivp, refusal=ivp.refusal)
+def _facts(ivp: IVP, end: LoopState) -> Array:
+    places = [x.astype(end.start.dtype) for x in find_culprit(ivp, end)]
+    shown = end.y if sum(x.size for x in end.y) <= MOST_SHOWN else ()
+    return jnp.concatenate([x.ravel() for x in (end.start, *places, *shown)])

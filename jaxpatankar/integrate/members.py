@@ -15,8 +15,8 @@ from .._backend import is_eager
 from .._compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
+from .member import solve_member
 from .settings import Settings
-from .single import solve_member
 from .solution import Solution
 
 
@@ -38,10 +38,18 @@ def solve_members(system: System, settings: Settings, members: Members) -> Solut
     """Solve for every member, and stack the results."""
     if (layout := _device_layout(members.own)) is None:
         return call_compiled(
-            _on_one_device, (system, settings), members, settings.refusal
+            _on_one_device,
+            (system, settings),
+            members,
+            settings.refusal,
+            settings.widens,
         )
     return call_compiled(
-        _on_devices, (system, settings, layout), members, settings.refusal
+        _on_devices,
+        (system, settings, layout),
+        members,
+        settings.refusal,
+        settings.widens,
     )
 
 
@@ -67,6 +75,8 @@ def _device_layout(own: PyTree) -> _Layout | None:
         if axes:
             concrete = sharding if isinstance(x, jax.core.Tracer) else x.sharding
             return _Layout(cast(NamedSharding, concrete).mesh, axes)
+    if not (mesh := jax.sharding.get_abstract_mesh()).empty:
+        return None if mesh.manual_axes else _Layout(mesh, mesh.axis_names)
     devices = jax.local_devices()
     if not is_eager() or any(isinstance(x, Array) and x.committed for x in leaves):
         return None
@@ -83,6 +93,9 @@ def _on_devices(
     if spare := -count % layout.mesh.size:
         rows = jnp.arange(count + spare)
         own = jax.tree.map(lambda x: jnp.take(x, rows, axis=0, mode="clip"), own)
+    if layout.mesh.explicit_axes:
+        place = NamedSharding(layout.mesh, spec)
+        own = jax.tree.map(lambda x: jax.sharding.reshard(x, place), own)
     arrays, skeleton = split((system, settings, members.shared))
 
     def local(arrays: list[Array], own: PyTree) -> Solution:
@@ -96,4 +109,7 @@ def _on_devices(
         out_specs=spec,
         check_vma=False,
     )(arrays, own)
+    if spare and layout.mesh.explicit_axes:
+        whole = NamedSharding(layout.mesh, PartitionSpec())
+        results = jax.sharding.reshard(results, whole)
     return jax.tree.map(lambda x: x[:count], results) if spare else results

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backend import in_any_member
@@ -90,9 +91,9 @@ def write_last_outputs(
     return lax.while_loop(lambda x: in_any_member(x[0] < count), one, start)[1]
 
 
-def rows_up_to(times: Array, end: Array) -> Array:
+def rows_up_to(times: Array, end: Array, precision: np.dtype) -> Array:
     """How many outputs there are up to the end of a solve."""
-    return (times <= end + 2 * rounding(end)).sum(dtype=jnp.int32)
+    return (times <= end + 2 * rounding(end, precision)).sum(dtype=jnp.int32)
 
 
 def read_seed(packing: Packing, seeds: Vector, row: Array | int) -> Vector:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -20,13 +21,15 @@ from .control import TimeStep, first_step_after_jump
 from .ivp import IVP, LoopState, Outcome, Plan, Record, first_code
 from .outputs import Cursor, Piece
 from .running_dry import grown_lag, is_dry, time_to_dry
-from .solution import Code
+from .status import Code
 from .stops import Stops, rounding
 from .tables import choose, read_row
 from .triggers import NONE, Crossing
 
 # The estimate for an output may be twice the tolerance. Its error does not add up.
 _MOST_SQUARE_OF_OUTPUT = 4
+# An accurate step is not so far below zero, unless a flow took from an empty species.
+_MOST_SQUARE_OF_OVERDRAFT = 1e6
 
 
 class _Tried(NamedTuple):
@@ -102,6 +105,11 @@ def take_round(
         (~everywhere(jnp.isfinite(x) for x in seen.y), Code.NOT_FINITE),
         (True, Code.NEGATIVE_STATE),
     )
+    if seen.overdraft is not None:
+        overdrawn = accepted & (
+            tried.squared_norm(seen.overdraft) > _MOST_SQUARE_OF_OVERDRAFT
+        )
+        code = first_code((overdrawn, Code.OVERDRAWN), (True, code))
     new = state._replace(
         y=choose(accepted, y, state.y),
         control=choose(accepted | failed, control, old.control),
@@ -123,23 +131,25 @@ def take_round(
         state.start if ivp.has_triggers else None,
         state.y,
         needs and trial.y,
+        seen.error,
         plan,
         outcome,
         cursor and (cursor.row, cursor.row),
         ~in_any_member(~new.arrived & new.going),
         new.going,
-        has_reached(lax.stop_gradient(new), bounds),
+        has_reached(lax.stop_gradient(new), bounds, ivp.precision),
     )
     piece = attempt.piece(plan, trial)
     return new, record, None if piece is None or until is None else (piece, until)
 
 
-def has_reached(state: LoopState, stop: Stops) -> Array:
+def has_reached(state: LoopState, stop: Stops, precision: np.dtype) -> Array:
     """Whether a member that takes no more steps towards a stop has got there."""
     ok = state.code == 0
     if state.ended is None:
         return ok
-    return ok & (~state.ended | (stop.end <= state.start + 2 * rounding(state.start)))
+    latest = state.start + 2 * rounding(state.start, precision)
+    return ok & (~state.ended | (stop.end <= latest))
 
 
 def _plan(

@@ -1,7 +1,7 @@
 """The arguments that all members of a solve share, checked before compiling."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypedDict
 
 import jax
@@ -9,15 +9,25 @@ import jax.core
 import numpy as np
 from jax import Array
 
-from .._types import Autodiff, Backend, Dose, LinearSolver, Number, Times, Tolerance
+from .._types import (
+    Autodiff,
+    Backend,
+    Dose,
+    LinearSolver,
+    Number,
+    Species,
+    Times,
+    Tolerance,
+)
 from ..model.choice import reason_for_plain_jax
 from ..schemes.base import Scheme
 from ..schemes.step import require_scheme
 from ..systems.inputs import as_numbers, as_state, on_host, require_amounts
-from .control import MOST_FIXED_STEPS, default_rtol, least_rtol
+from .control import MOST_FIXED_STEPS
 from .doses import Doses
 from .events import Event, checked_events
 from .stops import rounding
+from .tolerances import default_rtol, least_rtol
 
 Checked = Array | np.ndarray
 
@@ -30,10 +40,16 @@ class Settings(NamedTuple):
     autodiff: Autodiff
     refusal: str | None
     """Why the options rule out machine code, if they do."""
+    precision: np.dtype
+    """That of the state, and so of the results."""
+    widens: bool
+    """Whether the work is to be done in float64 all the same."""
     ts: Checked
     dt: Checked | None
     rtol: Tolerance
     atol: Tolerance | None
+    may_be_relative: bool
+    """Whether some `atol` may be zero."""
     max_steps: Checked | None
     jump_ts: Checked | None
     doses: Doses | None
@@ -41,6 +57,16 @@ class Settings(NamedTuple):
     interpolate: bool
     padded: bool
     """Whether `ts` may end with infinities."""
+
+    @property
+    def dosed(self) -> frozenset[Species] | None:
+        """The species that get amounts after the start, or `None` if any may."""
+        amounts = [x for _, x in self.doses.groups] if self.doses else []
+        if any(x.then for x in self.events) or not all(
+            isinstance(x, Mapping) for x in amounts
+        ):
+            return None
+        return frozenset().union(*amounts)
 
 
 class Options(TypedDict, total=False):
@@ -58,6 +84,7 @@ class Options(TypedDict, total=False):
     linear_solver: LinearSolver
     autodiff: Autodiff
     backend: Backend
+    widen: bool
 
 
 def checked_settings(
@@ -75,20 +102,24 @@ def checked_settings(
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
+    widen: bool = True,
 ) -> Settings:
     """Make arrays of the options, and check those whose values are known."""
     _check_method(scheme, dt is None, autodiff)
     ts = _checked_ts(ts, dtype)
-    times = on_host(ts)
+    times, atol = on_host(ts), as_state(atol, "atol")
     settings = Settings(
         scheme,
         linear_solver,
         autodiff,
         reason_for_plain_jax(linear_solver, backend),
+        dtype,
+        bool(widen) and dtype != np.float64,
         ts,
         _checked_dt(dt, ts),
         as_state(default_rtol(dtype) if rtol is None else rtol, "rtol"),
-        as_state(atol, "atol"),
+        atol,
+        any(x is None or not x.all() for x in map(on_host, jax.tree.leaves(atol))),
         _checked_max_steps(max_steps),
         _checked_jumps(jump_ts),
         Doses.gather(doses),

@@ -1,13 +1,8 @@
 """Solving for one trajectory."""
 
-import dataclasses
-import warnings
 from collections.abc import Iterable
 
-import jax.numpy as jnp
-from jax import Array
-
-from .._compiled import call_compiled, traced_once
+from .._compiled import call_compiled
 from .._types import (
     Args,
     Autodiff,
@@ -19,25 +14,16 @@ from .._types import (
     Times,
     Tolerance,
 )
-from ..model.build import NoJacobian
-from ..model.model import Model
 from ..model.packing import float_type
 from ..schemes.base import Scheme
-from ..schemes.classic import MPRK43I
-from ..schemes.rosenbrock import RosenbrockPatankar
 from ..systems.base import System
-from ..systems.inputs import checked_state, require_start
-from .adjoint import explaining_forward_mode, integrate_reversibly
-from .control import AdaptiveSteps, Controller, FixedSteps
-from .events import Event, Events
-from .ivp import IVP, first_code
-from .loop import Run, integrate
-from .round import take_round
-from .settings import Settings, checked_settings
-from .solution import Code, Solution, Stats, Status, raise_on_failure
-from .stops import schedule
-
-_DEFAULT_MAX_STEPS = 1_000_000
+from ..systems.inputs import as_args, checked_state, require_start
+from .derivatives import explaining_forward_mode
+from .events import Event
+from .member import solve_member
+from .reporting import reported
+from .settings import checked_settings
+from .solution import Solution
 
 
 def solve(
@@ -58,6 +44,7 @@ def solve(
     linear_solver: LinearSolver = "auto",
     autodiff: Autodiff = "reverse",
     backend: Backend = "auto",
+    widen: bool = True,
     throw: bool = True,
 ) -> Solution:
     """Integrate a system. No value is negative and no mass is lost, at any step size.
@@ -67,10 +54,11 @@ def solve(
     Args:
         system: The model: a `Flows`, `PDS`, `Reactions` or `SparsePDS`.
         y0: The non-negative state at `ts[0]`: an array, dict or named tuple. Its
-            precision is that of the solve.
+            precision is that of the results.
         ts: The increasing output times, of which the first is the start. They may be
             padded with infinities, whose outputs are NaN.
-        args: Any pytree, passed on to the model. Its numbers arrive as JAX scalars.
+        args: Any pytree, passed on to the model. Its numbers arrive as JAX scalars,
+            and its integers as floats unless the model needs an integer.
         scheme: By default `RosenbrockPatankar()`, but `MPRK43I(1.0, 0.5)` for fixed
             steps where no component is `signed`.
         dt: If given, each interval is cut into the fewest equal steps no longer than
@@ -95,6 +83,9 @@ def solve(
             `"forward"` for `jax.jvp` and `jax.jacfwd`.
         backend: `"auto"` runs machine code on the CPU where it can, and `"jax"` is
             plain JAX everywhere. `explain` tells which a model gets.
+        widen: Whether a float32 state is solved in float64, and only its results are
+            rounded. Without that a batch is up to twice as fast, and far faster on
+            most GPUs, but stiff rates and very large or small ones can come out wrong.
         throw: Whether a failure raises an error, or is only reported in the result.
 
     Raises:
@@ -102,7 +93,8 @@ def solve(
         SolveError: The solve failed and `throw` is true. Under `jit` or `vmap` the
             same message comes in a `RuntimeError` of JAX's.
     """
-    y0 = checked_state(system, y0, "y0")
+    args = as_args(args)
+    y0 = checked_state(system, y0, "y0", args)
     require_start(system, y0, "y0")
     settings = checked_settings(
         float_type(y0),
@@ -119,105 +111,15 @@ def solve(
         linear_solver,
         autodiff,
         backend,
+        widen,
     )
+    type(system).review(system, y0, args, settings.dosed)
     with explaining_forward_mode():
         solution = call_compiled(
-            solve_member, (system, settings, y0), args, settings.refusal
+            solve_member,
+            (system, settings, y0),
+            args,
+            settings.refusal,
+            settings.widens,
         )
-    return raise_on_failure(solution) if throw else solution
-
-
-def scheme_and_model(
-    system: System, settings: Settings, y0: State, args: Args
-) -> tuple[Scheme, Model]:
-    """The scheme, by default the most trustworthy that is affordable, and its model."""
-    description = system.describe(y0, args)
-    packing = dataclasses.replace(description.packing, native=not settings.refusal)
-    description = description._replace(packing=packing)
-    steps = "adaptive" if settings.dt is None else "fixed"
-    plain = steps == "fixed" and not packing.signed
-    scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
-    try:
-        return scheme, scheme.model_of(description, settings.linear_solver, steps)
-    except NoJacobian as error:
-        if settings.scheme is not None or packing.signed:
-            raise
-        warnings.warn(
-            f"{error} This solve uses MPRK43I, which can be far off if fast flows "
-            "nearly cancel, as in stiff chemistry. If none do, pass "
-            "`scheme=jp.MPRK43I()` to silence this.",
-            stacklevel=1,
-        )
-    scheme = MPRK43I(1.0, 0.5)
-    return scheme, scheme.model_of(description, settings.linear_solver, steps)
-
-
-def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
-    """Solve for one member, with every argument checked and traced."""
-    y0 = system.complete(y0)
-    scheme, model = scheme_and_model(system, settings, y0, args)
-    packing = model.packing
-    given = ts = jnp.asarray(settings.ts, packing.dtype)
-    ts_valid = jnp.isfinite(ts[0]) & (ts[1:] >= ts[:-1]).all()
-    if settings.padded:
-        ts = jnp.where(ts < jnp.inf, ts, ts[(ts < jnp.inf).sum() - 1])
-    between = settings.interpolate and len(ts) > 2
-    stops, outputs, doses_valid = schedule(
-        ts[:: len(ts) - 1] if between else ts, settings.jump_ts, settings.doses, packing
-    )
-    max_steps = settings.max_steps
-    if max_steps is None:
-        adapts = settings.dt is None
-        max_steps = _DEFAULT_MAX_STEPS + len(stops.end) if adapts else 2**31 - 1
-    ivp = IVP(
-        scheme,
-        model,
-        Events.trace(settings.events, packing, args) if settings.events else None,
-        packing.pack(y0),
-        stops,
-        given if between else None,
-        _controller(scheme, model, settings, ts),
-        jnp.int32(max_steps),
-        first_code(
-            (~ts_valid, Code.BAD_TS), (~doses_valid, Code.BAD_EVENT), (True, Code.OK)
-        ),
-        settings.refusal,
-    )
-    method = integrate if settings.autodiff == "forward" else integrate_reversibly
-    run = method(ivp, traced_once(take_round))
-    ys = run.ys
-    if not between and outputs is not None:
-        ys = tuple(x[outputs + 1] for x in ys)
-    if not between and settings.padded:
-        ys = tuple(jnp.where(given < jnp.inf, x.T, jnp.nan).T for x in ys)
-    return Solution(
-        given,
-        packing.for_output.unpack(ys),
-        run.ok,
-        Status(run.code),
-        Stats(run.steps, run.rejected),
-        run.t_end,
-        run.y_end,
-        _ran_dry(model, run),
-    )
-
-
-def _ran_dry(model: Model, run: Run) -> Array | None:
-    if model.demands is None or run.dry is None:
-        return None
-    flags = jnp.zeros(run.y_end.size, bool).at[model.demands.facts].set(run.dry)
-    return flags.reshape(run.y_end.shape)
-
-
-def _controller(
-    scheme: Scheme, model: Model, settings: Settings, ts: Array
-) -> Controller:
-    packing = model.packing
-    if settings.dt is not None:
-        return FixedSteps(jnp.asarray(settings.dt, packing.dtype))
-    assert scheme.embedded_order is not None
-    rtol = packing.spread(settings.rtol, "rtol")
-    atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
-    span = ts[-1] - ts[0] if settings.interpolate and model.rates.uses_time else None
-    cells = len(model.choice.cells or ())
-    return AdaptiveSteps(rtol, atol, scheme.embedded_order, cells, span)
+    return reported(solution, throw)

@@ -39,15 +39,45 @@ class Schedule(NamedTuple):
     """Whether the jumps and doses make sense."""
 
 
-def rounding(t: Array) -> Array:
-    """How far a time may be from `t` and still count as `t`."""
-    return SAME_TIME * float(jnp.finfo(t.dtype).eps) * abs(t)
+def rounding(t: Array, precision: np.dtype | None = None) -> Array:
+    """How far a time may be from `t` and still count as `t`, as it was given."""
+    return SAME_TIME * float(jnp.finfo(precision or t.dtype).eps) * abs(t)
+
+
+def rounded_up(ts: Array) -> Array:
+    """Outputs that were given in float32, each after the time that it stands for.
+
+    An event at 0.7 would come after an output at 0.69999999. A time with few digits,
+    such as a whole number, stands for itself.
+    """
+    given = lax.stop_gradient(ts)
+    inexact = (lax.reduce_precision(given, 8, 23) == given) & (
+        lax.reduce_precision(given, 8, 17) != given
+    )
+    later = given + jnp.where(inexact, rounding(given, np.dtype("float32")) / 2, 0)
+    later = jnp.where(given == given[0], given, lax.cummax(later))
+    return ts + jnp.where(later > given, later - given, 0)
 
 
 def schedule(
-    ts: Array, jump_ts: Array | np.ndarray | None, doses: Doses | None, packing: Packing
+    ts: Array,
+    between: bool,
+    jump_ts: Array | np.ndarray | None,
+    doses: Doses | None,
+    packing: Packing,
+    precisions: tuple[np.dtype, np.dtype],
 ) -> Schedule:
-    """Merge the outputs with the events. At one time, events come first."""
+    """Merge the outputs with the events. At one time, events come first.
+
+    Args:
+        ts: The output times.
+        between: Whether steps pass over all but the first and the last.
+        jump_ts: As in `solve`, like `doses`.
+        packing: That of the model.
+        precisions: That in which the times were given, and that to which a step keeps
+            away from a jump.
+    """
+    every, ts = ts, ts[:: len(ts) - 1] if between else ts
     if jump_ts is None and doses is None and len(ts) > 1:
         return Schedule(
             Stops(ts[:-1], ts[1:], None, None, None), None, jnp.asarray(True)
@@ -55,7 +85,7 @@ def schedule(
 
     jumps = ts[:0] if jump_ts is None else jnp.asarray(jump_ts, ts.dtype)
     dose_ts, amounts = (ts[:0], None) if doses is None else doses.packed(packing)
-    events = _snapped(jnp.concatenate([dose_ts, jumps]), ts)
+    events = _snapped(jnp.concatenate([dose_ts, jumps]), every, precisions[0])
     early, late = events < ts[0], events > ts[-1]
     valid = everywhere(
         [
@@ -72,7 +102,7 @@ def schedule(
 
     is_jump = jnp.pad(~early & ~late, (0, len(ts)))[order]
     time = lax.stop_gradient(end)
-    margin = 2 * rounding(time) + smallest_denominator(ts.dtype)
+    margin = 2 * rounding(time, precisions[1]) + smallest_denominator(ts.dtype)
     after = lax.cummax(jnp.where(is_jump, time + margin, -jnp.inf))
     before = lax.cummin(jnp.where(is_jump, time - margin, jnp.inf), reverse=True)
     window = (jnp.pad(after[:-1], (1, 0), constant_values=-jnp.inf), before)
@@ -83,10 +113,10 @@ def schedule(
     return Schedule(Stops(start, end, window, dose, is_jump), outputs, valid)
 
 
-def _snapped(events: Array, ts: Array) -> Array:
+def _snapped(events: Array, ts: Array, precision: np.dtype) -> Array:
     """Move each event that is within rounding of an output onto that output."""
     ts, times = lax.stop_gradient((ts, events))
-    first = jnp.searchsorted(ts, times - rounding(times))
+    first = jnp.searchsorted(ts, times - rounding(times, precision))
     output = ts[jnp.minimum(first, len(ts) - 1)]
-    close = jnp.abs(output - times) <= rounding(output)
+    close = jnp.abs(output - times) <= rounding(output, precision)
     return jnp.where(close, with_value(jnp.where(close, events, 0), output), events)

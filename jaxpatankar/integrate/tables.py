@@ -21,7 +21,9 @@ def only_if(flag: Array, tree: Tree) -> Tree:
 
 def empty_table(rows: int, like: Tree) -> Tree:
     """A table whose rows must be written before they are read."""
-    return jax.tree.map(lambda x: lax.empty((rows, *x.shape), x.dtype), like)
+    # `lax.empty` knows nothing of a mesh with explicit axes.
+    make = jnp.zeros if jax.sharding.get_abstract_mesh().explicit_axes else lax.empty
+    return jax.tree.map(lambda x: make((rows, *x.shape), x.dtype), like)
 
 
 def read_row(table: Tree, index: Array | int) -> Tree:

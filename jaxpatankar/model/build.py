@@ -19,6 +19,7 @@ from .description import Description, MassAction, Terms
 from .forms import Form, ReactionForm, TracedForm
 from .model import Model, Watched
 from .program import Program
+from .regrowth import find_regrowth
 from .switches import find_switches
 from .traced import Traced
 
@@ -43,14 +44,19 @@ def build_model(
     """
     if isinstance(description, MassAction):
         form = ReactionForm(description)
-        return _laid_out(description, form, solves, linear_solver, linearised)
+        model = _laid_out(description, form, solves, linear_solver, linearised)
+        regrowth = find_regrowth(description, None) if steps else None
+        return dataclasses.replace(model, regrowth=regrowth)
     given = description.packing
     rates = Traced.of(description.rates, given)
-    demands = find_demands(description, rates) if steps else None
+    regrowth = find_regrowth(description, rates) if steps else None
+    demands, hidden = find_demands(description, rates) if steps else (None, False)
     if demands and linearised:
         rates = Traced.of(demands.limited, given, ())
     signed = isinstance(description, Terms)
-    switching = steps and find_switches(rates, given, signed, steps == "adaptive")
+    switching, unwatched = None, None
+    if steps:
+        switching, unwatched = find_switches(rates, given, signed, steps == "adaptive")
     form = TracedForm(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)
     packing = dataclasses.replace(model.packing, native=False)
@@ -66,6 +72,9 @@ def build_model(
         model,
         switches=switching and watch(switching.watch, switching.timed),
         demands=demands and watch(Traced.of(demands.supply, given), demands.components),
+        regrowth=regrowth,
+        unwatched=unwatched,
+        may_hide_demands=linearised and hidden,
     )
 
 
@@ -74,7 +83,7 @@ def with_demands_limited(description: Description, lag: Array) -> Description:
     if isinstance(description, MassAction):
         return description
     rates = Traced.of(description.rates, description.packing)
-    demands = find_demands(description, rates)
+    demands, _ = find_demands(description, rates)
     limited = demands and functools.partial(demands.limited, lag=lag)
     return description._replace(rates=limited or rates)
 

@@ -22,9 +22,10 @@ from scipy import sparse
 from .. import _backend
 from .._types import State
 from ..linear.guards import at_least, smallest_denominator, with_value
-from ..linear.network import FORWARD, OUTSIDE, SINK, RateKey, Rates
+from ..linear.network import OUTSIDE, RateKey, Rates
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from .description import Description, FlowList, FlowMatrix, NamedFlows
+from .description import Description, NamedFlows
+from .ends import as_leaves, ends_of_flows
 from .jacobian import column_colours
 from .packing import Packing
 from .sparsity import Marks, Tracker, labelled
@@ -132,37 +133,9 @@ class Demands:
         return rates
 
 
-def _donors(description: Description, rates: Traced) -> dict[RateKey, np.ndarray]:
-    """The component that each entry of each rate leaves, or else -1."""
-    packing = description.packing
-    numbers = np.arange(packing.size * math.prod(packing.grid))
-    found: dict[RateKey, np.ndarray] = {SINK: numbers}
-    match description:
-        case NamedFlows():
-            rows = numbers.reshape(packing.size, -1)
-            found = {
-                key: rows[key[0]]
-                for key in rates.keys
-                if isinstance(key, tuple) and key[0] not in (OUTSIDE, *packing.signed)
-            }
-        case FlowMatrix():
-            found[FORWARD] = np.where(numbers == numbers[:, None], -1, numbers).ravel()
-        case FlowList(src=src):
-            found[FORWARD] = src
-        case _:
-            return {}
-    return {key: x for key, x in found.items() if key in rates.keys}
-
-
-def _leaves(packing: Packing, flat: np.ndarray) -> list[np.ndarray]:
-    """A fact about each component, in the shapes of a state's leaves."""
-    whole = flat.reshape(packing.size, *packing.grid)
-    return list(map(np.asarray, whole)) if packing.names else [whole]
-
-
 def _lasting(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:
     """The entries of each rate that may last when only some components are `kept`."""
-    state = map(Marks, _leaves(packing, kept))
+    state = map(Marks, as_leaves(packing, kept))
     marks = _Vanishing(0).run(rates.closed, [Marks.unknown(()), *state])
     return [x.nonzero.ravel() for x in marks]
 
@@ -192,15 +165,15 @@ def _heedless(depends: sparse.csr_array, donors: np.ndarray) -> np.ndarray:
 
 def _colours_in_large(
     rates: Traced, packing: Packing, donors: dict[RateKey, np.ndarray]
-) -> tuple[np.ndarray, dict[RateKey, np.ndarray]]:
+) -> tuple[np.ndarray | None, dict[RateKey, np.ndarray]]:
     """A colour for the components that are emptied together; and the heedless flows.
 
     Those that meet in a flow get different colours. That would take every flux limiter
-    for a demand, so rates with corners have all their components emptied at once.
+    for a demand, so rates with corners get `None`, and have all emptied at once.
     """
     own, size = rates.only(donors), packing.size * math.prod(packing.grid)
-    state = [labelled(x, size) for x in _leaves(packing, np.arange(size))]
-    colours, most = np.zeros(size, int), JACOBIAN_LIMITS.entries
+    state = [labelled(x, size) for x in as_leaves(packing, np.arange(size))]
+    colours, most = None, JACOBIAN_LIMITS.entries
     try:
         found = _Smooth(most).dependences(own.closed, state, size)
     except _Corner:
@@ -211,21 +184,27 @@ def _colours_in_large(
             counts = np.diff(pattern.indptr)
             joining = (counts > 1) & (counts <= MOST_UNROLLED_SPECIES)
             colours = column_colours(pattern[np.flatnonzero(joining)])
+            colours %= MOST_UNROLLED_SPECIES
     heedless = {key: _heedless(x, donors[key]) for key, x in zip(own.keys, found or ())}
-    return colours % MOST_UNROLLED_SPECIES, heedless
+    return colours, heedless
 
 
-def find_demands(description: Description, rates: Traced) -> Demands | None:
-    """The flows that cannot be shown to vanish with their source, if there are any."""
+def find_demands(
+    description: Description, rates: Traced
+) -> tuple[Demands | None, bool]:
+    """Any flows that cannot be shown to vanish with their source, and if more hide."""
     packing = dataclasses.replace(description.packing, native=False)
-    donors = _donors(description, rates)
+    ends = ends_of_flows(description, rates.keys)
+    donors = {key: src for key, (src, _) in ends.items() if (src != OUTSIDE).any()}
     if not donors:
-        return None
+        return None, False
     size, groups = packing.size * math.prod(packing.grid), []
     count = packing.size if isinstance(description, NamedFlows) else size
     colours, heedless = np.arange(size) // (size // count), {}
     if count > MOST_UNROLLED_SPECIES:
         colours, heedless = _colours_in_large(rates, packing, donors)
+    hidden = colours is None
+    colours = np.zeros(size, int) if colours is None else colours
     for colour in np.unique(colours):
         leaves = {key: (x >= 0) & (colours[x] == colour) for key, x in donors.items()}
         if not (keys := [key for key, flags in leaves.items() if flags.any()]):
@@ -238,4 +217,4 @@ def find_demands(description: Description, rates: Traced) -> Demands | None:
         if entries := {key: x for key, x in zip(own.keys, found) if len(x)}:
             emptied = np.concatenate([donors[key][x] for key, x in entries.items()])
             groups.append(_Group(np.unique(emptied), entries))
-    return Demands(rates, packing, donors, groups) if groups else None
+    return Demands(rates, packing, donors, groups) if groups else None, hidden

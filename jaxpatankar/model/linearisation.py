@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,32 +32,52 @@ class Linearisation(NamedTuple):
     y: Vector
     smooth: Vector
     """For each leaf of y, and then for t: 1 where the derivative is finite, else 0."""
+    idle: Rates | None = None
+    """The rates that are zero but for the move off such a point. They get no slope."""
 
     @classmethod
-    def at(cls, model: Model, t: Array, y: Vector, probe: Vector) -> "Linearisation":
-        """Linearise at `y`, without the derivatives that are infinite at `probe`."""
+    def at(
+        cls, model: Model, t: Array, y: Vector, near: tuple[Array, Vector]
+    ) -> "Linearisation":
+        """Linearise at `(t, y)`, less the derivatives that are infinite `near` it."""
         if model.rates.is_polynomial:
             return cls(model, t, y, tuple(jnp.ones_like(x) for x in (*y, t)))
-        frozen, time, probe = lax.stop_gradient((model, t, probe))
+        frozen, (time, probe) = lax.stop_gradient((model, near))
         ones = jax.tree.map(jnp.ones_like, (time, probe))
         slopes = jax.jvp(frozen.rates, (time, probe), ones)[1]
         regular = everywhere(jnp.isfinite(x) for x in slopes.values())
 
-        def which() -> list[Array]:
-            # Alone, this would also blame a NaN in the branch that a `where` drops.
-            rates, pull_back = jax.vjp(frozen.rates, time, probe)
-            by_time, by_state = pull_back(jax.tree.map(jnp.ones_like, rates))
-            return [regular | jnp.isfinite(x) for x in (*by_state, by_time)]
+        least = negligible(probe)
+
+        def moved(finite: Sequence[Array], t: Array, y: Vector) -> tuple[Array, Vector]:
+            """An infinite slope would turn even a zero tangent into NaN."""
+            *y_moved, t = (
+                jnp.where(ok, x, x + least) for ok, x in zip(finite, (*y, t))
+            )
+            return t, tuple(y_moved)
+
+        def which() -> tuple[list[Array], Rates]:
+            finite = [jnp.broadcast_to(regular, x.shape) for x in (*probe, time)]
+            if not model.rates.has_while_loop:
+                # Alone, this would also blame a NaN in the branch that a `where` drops.
+                rates, pull_back = jax.vjp(frozen.rates, time, probe)
+                by_time, by_state = pull_back(jax.tree.map(jnp.ones_like, rates))
+                finite = [regular | jnp.isfinite(x) for x in (*by_state, by_time)]
+            both = frozen.rates(time, probe), frozen.rates(*moved(finite, time, probe))
+            return finite, jax.tree.map(lambda a, b: (a == 0) & (b != 0), *both)
 
         everyone = [jnp.ones(x.shape, bool) for x in (*probe, time)]
-        finite = lax.cond(in_any_member(~regular), which, lambda: everyone)
-        # An infinite slope would turn even a zero tangent into NaN.
-        least = negligible(probe)
-        *y_moved, t_moved = (
-            jnp.where(ok, x, x + least) for ok, x in zip(finite, (*y, t))
+        none = {key: jnp.zeros(x.shape, bool) for key, x in slopes.items()}
+        finite, idle = lax.cond(
+            in_any_member(~regular), which, lambda: (everyone, none)
         )
         smooth = tuple(ok.astype(t.dtype) for ok in finite)
-        return cls(model, t_moved, tuple(y_moved), smooth)
+        return cls(model, *moved(finite, t, y), smooth, idle)
+
+    def _masked(self, slopes: Rates) -> Rates:
+        if self.idle is None:
+            return slopes
+        return {key: jnp.where(self.idle[key], 0, x) for key, x in slopes.items()}
 
     def along(self, direction: Mapping[int, ArrayLike]) -> Rates:
         """The derivative of the rates along some leaves of y, or `TIME`."""
@@ -72,7 +92,7 @@ class Linearisation(NamedTuple):
             ({k: point[k] for k in direction},),
             ({k: self.smooth[k] * step for k, step in direction.items()},),
         )[1]
-        return slopes
+        return self._masked(slopes)
 
     def drift(self) -> Vector | None:
         """The derivative of dy/dt by t, or `None` if the rates do not depend on it."""
@@ -111,10 +131,10 @@ class Linearisation(NamedTuple):
         rates, copies = self.model.rates, self.y * self.model.rates.leaves
 
         def slopes(k: int) -> Array:
-            def moved(y: Array) -> Array:
-                return rates(self.t, (*copies[:k], y, *copies[k + 1 :]))[0]
+            def moved(y: Array) -> Rates:
+                return rates(self.t, (*copies[:k], y, *copies[k + 1 :]))
 
-            return jax.jvp(moved, self.y, (step,))[1]
+            return self._masked(jax.jvp(moved, self.y, (step,))[1])[0]
 
         return self._flat(map(slopes, range(len(copies))))
 
@@ -126,7 +146,7 @@ class Linearisation(NamedTuple):
 
         def slopes(colour: Array) -> Array:
             own = colours.reshape(-1, *[1] * (flat.ndim - 1)) == colour
-            found = linear(self._unflat(jnp.where(own, flat, 0)))
+            found = self._masked(linear(self._unflat(jnp.where(own, flat, 0))))
             if of_rates:
                 return self._flat(found[key] for key in sorted(found))
             return self._flat(model.network.change(found, self.y))

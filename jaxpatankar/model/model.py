@@ -13,6 +13,7 @@ from .choice import Choice
 from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
+from .regrowth import Regrowth
 from .traced import Held
 
 
@@ -44,6 +45,10 @@ class Model(eqx.Module):
     """Distances and the modes that are right; and whether each depends on t alone."""
     demands: Watched | None = None
     """Amounts and the demands on them; and their positions in the flattened state."""
+    regrowth: Regrowth | None = eqx.field(static=True, default=None)
+    unwatched: str | None = eqx.field(static=True, default=None)
+    """A place in the rates with comparisons that are not among the `switches`."""
+    may_hide_demands: bool = eqx.field(static=True, default=False)
 
     @property
     def signed(self) -> bool:

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
 
-from .._backend import MOVEMENT, pruned, run_equations, shaped
+from .._backend import MOVEMENT, equations, pruned, run_equations, shaped
 from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
@@ -31,6 +31,12 @@ _NO_JVP = {
     "custom_vjp_call": "jax.custom_vjp",
     "pure_callback": "jax.pure_callback",
     "ffi_call": "jax.ffi.ffi_call",
+}
+_OF_ONE_PRECISION = {
+    "pure_callback": "a callback",
+    "io_callback": "a callback",
+    "ffi_call": "a foreign function",
+    "random_bits": "random numbers",
 }
 
 
@@ -95,7 +101,7 @@ class Program(eqx.Module):
         constants = [x for x in used if x not in needs]
         derived = [x for x in constants if x not in values]
         given = {x: values[x] for x in _variables(_inputs(fixed)) if x in values}
-        values |= zip(derived, run_equations(jaxpr, fixed, _shielded(given), derived))
+        values |= zip(derived, run_equations(jaxpr, fixed, given, derived))
 
         tree = jax.tree.structure(shapes)
         depends = jax.tree.unflatten(
@@ -151,6 +157,19 @@ class Program(eqx.Module):
         )
 
     @property
+    def has_while_loop(self) -> bool:
+        """Whether the rates have a loop that reverse mode may refuse."""
+        return any(x.primitive.name == "while" for x in equations(self.code.jaxpr))
+
+    @property
+    def tied_to_precision(self) -> str | None:
+        """What in the rates would fail or change in another precision, if anything."""
+        names = (eqn.primitive.name for eqn in equations(self.code.jaxpr))
+        return next(
+            (_OF_ONE_PRECISION[x] for x in names if x in _OF_ONE_PRECISION), None
+        )
+
+    @property
     def without_forward_derivative(self) -> str | None:
         """The name of a function in the rates that `jax.jvp` refuses, if any."""
         return next(_refusing_jvp(self.code.eqns), None)
@@ -168,14 +187,3 @@ def _refusing_jvp(eqns: Sequence[JaxprEqn]) -> Iterator[str]:
 
 def _is_float(x: Var) -> bool:
     return jnp.issubdtype(shaped(x).dtype, jnp.inexact)
-
-
-def _shielded(values: dict[Var, Array]) -> dict[Var, Array]:
-    """Stop gradients if any value is NaN, so that one member cannot spoil the rest."""
-    floats = {k: x for k, x in values.items() if eqx.is_inexact_array(x)}
-    if len(floats) < 2:
-        return values
-    broken = jnp.stack([jnp.isnan(x).any() for x in floats.values()]).any()
-    return values | {
-        k: jnp.where(broken, lax.stop_gradient(x), x) for k, x in floats.items()
-    }

@@ -16,7 +16,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.typing import ArrayLike
 
 from .. import _backend
@@ -40,6 +40,14 @@ _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "trunc": lambda n: (jnp.where(n > 0, n, n - 1), jnp.where(n < 0, n, n + 1)),
 }
 _KINKS = ("abs", "max", "min")
+_HIDING = {
+    "cond": "a branch of `lax.cond` or `lax.switch`",
+    "scan": "a loop",
+    "checkpoint": "`jax.checkpoint`",
+    "remat2": "`jax.checkpoint`",
+    "argmax": "`argmax`",
+    "argmin": "`argmin`",
+}
 _TABLES = ("searchsorted", "_interp")
 _DIVISIONS = ("remainder", "floor_divide", "divmod")
 # Functions of JAX's, and ours, that compare but are continuous.
@@ -130,12 +138,31 @@ def _joined(array: ArrayLike, operands: Sequence[_Value], name: str = "") -> _Va
     return _Value(array, inputs, sign, modes, terms)
 
 
+def _is_guard(operands: Sequence[_Value]) -> bool:
+    """Whether a comparison is that of an amount with zero."""
+    signs = sorted(x.sign for x in operands)
+    return signs[-1] == _Sign.ZERO and signs[0] != _Sign.ANY
+
+
+def _jumps(eqn: JaxprEqn) -> bool:
+    names = (*_COMPARISONS, *_ROUNDINGS, "rem", "sign")
+    return eqn.primitive.name in names and _is_float(eqn.invars[0])
+
+
+def _hides_a_jump(eqn: JaxprEqn) -> bool:
+    inner = list(jaxprs_in_params(eqn.params))
+    found = (_jumps(x) for jaxpr in inner for x in _backend.equations(jaxpr))
+    return eqn.primitive.name in _HIDING and (not inner or any(found))
+
+
 class _Locking:
     """Evaluates a jaxpr with its switches held at `modes`, if any are given."""
 
     def __init__(self, modes: Array | None, kinks: bool) -> None:
         self._modes, self._kinks, self._count = modes, kinks, 0
         self.switches: list[_Switch] = []
+        self.unwatched: list[str] = []
+        """Where there are comparisons that cannot be held."""
 
     def run(
         self,
@@ -172,6 +199,10 @@ class _Locking:
         found, timed = None, whole.inputs == _Input.TIME
         if whole.inputs and (few or timed):
             found = self._locked(eqn, called or name, operands, raw)
+        elif whole.inputs and _jumps(eqn) and not _is_guard(operands):
+            self.unwatched.append(f"an array of over {_MOST_ENTRIES} entries")
+        if whole.inputs and _hides_a_jump(eqn):
+            self.unwatched.append(_HIDING[name])
         if timed and self._kinks and not found:
             found = self._kinked(eqn, called or name, operands, raw[0])
         return found or [_joined(x, operands, name) for x in raw]
@@ -229,9 +260,7 @@ class _Locking:
                 above.array, 1, jnp.where(below.array, -1, jnp.zeros_like(raw[0]))
             )
             return [_joined(sign, [above, below])]
-        signs = sorted(x.sign for x in operands)
-        is_guard = signs[-1] == _Sign.ZERO and signs[0] != _Sign.ANY
-        if name in _COMPARISONS and not is_guard:
+        if name in _COMPARISONS and not _is_guard(operands):
             return [self._compared(operands, _COMPARISONS[name], raw[0])]
         return None
 
@@ -337,8 +366,8 @@ def _may_switch(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
             return inside or called in _TABLES
         if name == "convert_element_type":
             return _is_float(eqn.invars[0]) and not _is_float(eqn.outvars[0])
-        names = (*_COMPARISONS, *_ROUNDINGS, *_KINKS, "rem", "sign")
-        return name in names and _is_float(eqn.invars[0])
+        bends = name in _KINKS and _is_float(eqn.invars[0])
+        return bends or _jumps(eqn) or _hides_a_jump(eqn)
 
     return any(map(may, _backend.parts(jaxpr)[0].eqns))
 
@@ -355,13 +384,13 @@ class Switching(NamedTuple):
 
 def find_switches(
     rates: Traced, packing: Packing, signed: bool, kinks: bool
-) -> Switching | None:
-    """The switches in some rates, if they have any.
+) -> tuple[Switching | None, str | None]:
+    """The switches in some rates, and a place where others cannot be held, if any.
 
     `signed` rates may be negative. With `kinks`, corners in time count as switches.
     """
     if not _may_switch(rates.closed):
-        return None
+        return None, None
     closed = rates.only(rates.keys).closed
     free = [signed or k in packing.signed for k in range(packing.size)]
     signs = [
@@ -382,9 +411,12 @@ def find_switches(
         return locking, locking.run(closed, inputs)
 
     timed: list[bool] = []
+    unwatched: list[str] = []
 
     def count(t: Array, state: State) -> Rates:
-        for switch in run(t, state, t, None)[0].switches:
+        locking = run(t, state, t, None)[0]
+        unwatched.extend(locking.unwatched)
+        for switch in locking.switches:
             timed.extend([switch.inputs == _Input.TIME] * switch.wrong.size)
         return {}
 
@@ -402,10 +434,11 @@ def find_switches(
         }
 
     Traced.of(count, packing)
+    place = next(iter(unwatched), None)
     if not timed:
-        return None
+        return None, place
     traced = (Traced.of(fn, packing, (), (len(timed),)) for fn in (locked, watch))
-    return Switching(*traced, timed=np.array(timed))
+    return Switching(*traced, timed=np.array(timed)), place
 
 
 def _extended(rate: _Value, switches: Sequence[_Switch], signed: bool) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 from jax.interpreters import ad, batching
 
 from .. import _backend
@@ -90,7 +90,7 @@ def _transpose(
     batched: Flags,
     refusal: str | None,
 ) -> list[Array | None]:
-    if _holds_a_while_loop(jaxpr):
+    if any(eqn.primitive.name == "while" for eqn in _backend.equations(jaxpr)):
         raise ValueError(
             "This solve cannot be differentiated in reverse mode: it has "
             "`autodiff='forward'`, or is already under one reverse-mode derivative. "
@@ -116,14 +116,6 @@ def _transpose(
         found[k].sum(0) if k in found and any(batched) and not own else found.get(k)
         for k, own in enumerate(batched)
     ]
-
-
-def _holds_a_while_loop(jaxpr: Jaxpr) -> bool:
-    return any(
-        eqn.primitive.name == "while"
-        or any(map(_holds_a_while_loop, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
 
 
 batching.fancy_primitive_batchers[kernel_p] = _batch

@@ -1,6 +1,7 @@
 """The record of a test problem."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Callable
 
 from jax import Array
@@ -43,6 +44,10 @@ class WithDefaults:
     def defaults(self) -> dict[str, float]:
         """The parameters: the function's keyword arguments."""
         return dict(self.fn.__kwdefaults__ or {})
+
+    def __reduce__(self) -> tuple[Callable[[str], object], tuple[str]]:
+        # This object has taken the function's name, so it is pickled by that.
+        return pkgutil.resolve_name, (f"{self.fn.__module__}:{self.fn.__name__}",)
 
     def __call__(self, t: Array, y: Array, args: Args) -> dict[Ends, Array]:
         given = {} if args is None else args

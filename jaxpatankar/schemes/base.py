@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._types import LinearSolver, Steps
-from ..linear.guards import at_least, with_value
+from ..linear.guards import at_least, at_most, with_value
 from ..linear.vectors import Vector, negligible
 from ..model.build import build_model
 from ..model.description import Description
@@ -29,6 +29,8 @@ class Trial(NamedTuple):
     negative: Array
     """Whether a rate was negative, which voids every guarantee."""
     interpolant: Interpolant | None = None
+    overdraft: Vector | None = None
+    """How far a prediction fell below zero, in a model that may hide demands."""
 
 
 class Scheme(eqx.Module):
@@ -96,7 +98,8 @@ class Scheme(eqx.Module):
             end: If given, the result of the step. The derivatives of the trial then
                 stand for those of that step, also where species are empty.
         """
-        y = y if end is None else off_zero(model, y, end)
+        if end is not None:
+            y, (t, h) = off_zero(model, y, end), off_ends(model, t, h)
         trial = self.advance(model, t, y, h)
         if needs is None:
             return trial
@@ -143,6 +146,15 @@ def off_zero(model: Model, y: Vector, end: Vector) -> Vector:
         for x, new in zip(y, end)
     )
     return model.by_sign(raised, y)
+
+
+def off_ends(model: Model, t: Array, h: Array) -> tuple[Array, Array]:
+    """Likewise shorten a step at both ends, where a power of t may have no slope."""
+    if not model.rates.uses_time:
+        return t, h
+    eps, (time, length) = float(jnp.finfo(t.dtype).eps), lax.stop_gradient((t, h))
+    margin = at_most(2 * eps * (abs(time) + length), eps**0.5 * length)
+    return t + margin, h - 2 * margin
 
 
 _Inputs = tuple[Scheme, Model, Array, Vector, Array, Needs | None]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._backend import in_any_member
-from ..linear.guards import at_most, smallest_denominator
+from ..linear.guards import at_least, at_most, smallest_denominator
 from ..linear.lu import Solver
 from ..linear.matrices import scaled
 from ..linear.network import Rates
@@ -19,9 +19,10 @@ from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
-from .base import Scheme, Trial, off_zero
+from .base import Scheme, Trial, off_ends, off_zero
 from .interpolant import Interpolant, Needs, checked, hermite
 from .patankar import patankar_weights, reverse
+from .roots import off_roots
 from .rosenbrock_tableau import RODAS, RosenbrockTableau
 
 Tree = TypeVar("Tree")
@@ -61,8 +62,12 @@ def _predict(
     y: Vector,
     h: Array,
     empty: ArrayLike,
+    gone: Vector | None,
 ) -> _Prediction:
-    """The Rosenbrock step, with the rates continued linearly below zero."""
+    """The Rosenbrock step, with the rates continued linearly below zero.
+
+    A stage below zero is `empty`, and a component that is `gone` stays as it is.
+    """
     model, gh = slopes.model, tableau.gamma * h
     solve, broken = slopes.factor(gh)
     drift = slopes.drift()
@@ -74,6 +79,7 @@ def _predict(
             signed = _combine((1.0, *a), [y, *increments])
             stage = tuple(jnp.where(x > 0, x, empty) for x in signed)
             stage = model.by_sign(stage, signed)
+            stage = stage if gone is None else tuple(map(jnp.where, gone, y, stage))
             below = _combine((1, -1), [signed, stage])
             # With W = I - gh J, the term gh J b for the negative part b is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
@@ -156,10 +162,11 @@ def _correct(
         jnp.abs(x) < limit for x in (*guess.y, *guess.error, *transfers.values())
     )
     # A negative prediction gives |prediction|, but at most what the species had: what
-    # flows into a species that has run out then passes straight on.
+    # flows into a species that has run out then passes straight on. One that was
+    # filling has only overshot, and counts as having what the first stage gave it.
     denominator = tuple(
-        jnp.where(usable, jnp.where(x < 0, at_most(-x, old), x), old)
-        for x, old in zip(guess.y, y)
+        jnp.where(usable, jnp.where(x < 0, at_most(-x, at_least(old + k, old)), x), old)
+        for x, old, k in zip(guess.y, y, guess.increments[0])
     )
     moved = {k: jnp.where(usable, x, euler[k]) for k, x in transfers.items()}
     flows = model.network.flows
@@ -225,11 +232,15 @@ class RosenbrockPatankar(Scheme):
         needs: Needs | None = None,
         end: Vector | None = None,
     ) -> Trial:
-        probe, empty, tableau = y, 0, self.tableau
+        probe, empty, gone, tableau = (t, y), 0, None, self.tableau
         if end is not None:
             y, empty = off_zero(model, y, end), negligible(end)
+            t, h = off_ends(model, t, h)
         slopes = Linearisation.at(model, t, y, probe)
-        guess = _predict(tableau, slopes, t, y, h, empty)
+        start = y
+        if end is not None and not model.rates.is_polynomial:
+            y, slopes, gone = off_roots(slopes, y, h, end)
+        guess = _predict(tableau, slopes, t, y, h, empty, gone)
         first, *_, last = guess.rates
         closed = model.is_closed(first, last)
         fine = _needs_no_correction(model, y, guess, closed)
@@ -251,7 +262,12 @@ class RosenbrockPatankar(Scheme):
             if tableau.dense is None:
                 return hermite(model, t, y, h, result, needs)
             bends = [_combine(row, guess.increments) for row in tableau.dense]
-            bends = jax.tree.map(lambda x: jnp.where(fine, x, 0), bends)
+            curved = fine
+            if end is not None:  # A species that was raised off zero may fall below it.
+                dip = -empty / float(jnp.finfo(h.dtype).eps)
+                above = (x >= dip for x in model.by_sign(guess.y, 0))
+                curved |= everywhere([~guess.broken, *above])
+            bends = jax.tree.map(lambda x: jnp.where(curved, x, 0), bends)
 
             def damped(defect: Vector) -> Vector:
                 solved = guess.solve(defect)
@@ -260,7 +276,8 @@ class RosenbrockPatankar(Scheme):
             found = checked(
                 model, t, y, h, result, bends, needs, closed, tableau.gamma, damped
             )
-            return found._replace(valid=found.valid & fine)
+            points = start, *found.points[1:]
+            return found._replace(points=points, valid=found.valid & fine)
 
         return Trial(
             result,
@@ -271,4 +288,7 @@ class RosenbrockPatankar(Scheme):
             # The inner stages may overshoot into states that the model does not cover.
             model.any_negative(first) | (fine & model.any_negative(last)),
             needs and needs.met_by(lambda: interpolant(needs), y),
+            model.by_sign(tuple(at_least(-x, 0) for x in guess.y), 0)
+            if model.may_hide_demands
+            else None,
         )

@@ -10,8 +10,9 @@ from .._types import Args, Backend, LinearSolver, Number, State
 from ..linear.vectors import Vector
 from ..model.choice import reason_for_plain_jax
 from ..native import in_kernel
+from ..systems.arguments import with_python_arithmetic
 from ..systems.base import System
-from ..systems.inputs import as_numbers, checked_state, on_host, require_start
+from ..systems.inputs import as_args, as_numbers, checked_state, on_host, require_start
 from .base import Scheme, try_step
 
 
@@ -71,7 +72,8 @@ def step(
         backend: As in `solve`.
     """
     require_scheme(scheme)
-    y = checked_state(system, y, "y")
+    args = as_args(args)
+    y = checked_state(system, y, "y", args)
     require_start(system, y, "y")
     t, h = as_numbers(t, "t"), as_numbers(h, "h")
     if t.ndim or h.ndim:
@@ -100,6 +102,7 @@ def _step(
     args: Args,
 ) -> Step:
     y = system.complete(y)
+    args = with_python_arithmetic(system, y, args)
     model = scheme.model_of(system.describe(y, args), linear_solver)
     packing = model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)

@@ -1,15 +1,16 @@
 """What every kind of system does: it describes itself."""
 
 import abc
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Collection, Mapping
+from typing import NoReturn, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._types import Args, Numbers, State
-from ..model.description import Description
+from .._types import Args, Numbers, Species, State
+from ..model.description import Description, MassAction
 from ..model.packing import Packing
 
 T = TypeVar("T")
@@ -26,6 +27,29 @@ class System(eqx.Module):
     def inspect(self, y0: State) -> None:
         """Look at the initial state as it was typed, before JAX sorts its keys."""
 
+    def review(self, y0: State, args: Args, dosed: Collection[Species] | None) -> None:
+        """Warn of what is suspect in a solve.
+
+        `dosed` names the species that get amounts later, or is `None` if any may.
+        """
+
+    def reads_labels(self, labelled: State, whole: State, args: Args) -> bool:
+        """Whether to read a pandas object as a dict, and not as the `whole` array."""
+
+        def rates(y: State) -> None:
+            description = self.describe(y, args)
+            assert not isinstance(description, MassAction)
+            description.rates(jnp.zeros(()), y)
+
+        def takes(y: State) -> bool:
+            try:
+                jax.eval_shape(rates, y)
+            except Exception:
+                return False
+            return True
+
+        return not takes(whole) and takes(labelled)
+
     def complete(self, y0: State) -> State:
         """The full initial state, for a system that has defaults for some of it."""
         return y0
@@ -35,6 +59,34 @@ class System(eqx.Module):
         """The pattern of flows and the function for their rates, at states like `y`."""
 
 
+class _Lacking(Exception):
+    """A look-up in `y` or `args` has failed."""
+
+
+class _Watched(dict):
+    def __missing__(self, key: object) -> NoReturn:
+        raise _Lacking
+
+
+def _lacks_a_key(
+    fn: Callable[[Array, State, Args], object], t: Array, y: State, args: Args
+) -> bool:
+    """Whether a function's `KeyError` comes from its arguments."""
+
+    def watched(part: object) -> object:
+        if isinstance(part, Mapping):
+            return _Watched({key: watched(x) for key, x in part.items()})
+        if isinstance(part, list | tuple) and type(part) in (list, tuple):
+            return type(part)(map(watched, part))
+        return part
+
+    try:
+        fn(t, watched(y), watched(args))
+    except Exception as error:
+        return isinstance(error, _Lacking)
+    return False
+
+
 def call_explaining(
     fn: Callable[[Array, State, Args], T], t: Array, y: State, args: Args
 ) -> T:
@@ -42,6 +94,8 @@ def call_explaining(
     try:
         return fn(t, y, args)
     except KeyError as error:
+        if not _lacks_a_key(fn, t, y, args):
+            raise
         given = list(args) if isinstance(args, Mapping) else None
         raise ValueError(
             f"The model asks for {error}, which `y0` or `args` lacks. `y0` has "

@@ -2,8 +2,8 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol, cast
 
 import jax
 import jax.core
@@ -11,9 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import State
+from .._types import Args, State
 from ..model.packing import is_named
 from .base import System
+
+
+class _Table(Protocol):
+    axes: Sequence[Iterable[object]]
+
+    def to_numpy(self) -> np.ndarray: ...
 
 
 def as_numbers(value: object, name: str) -> Array | np.ndarray:
@@ -52,6 +58,25 @@ def as_state(state: State, name: str) -> State:
         }
         return OrderedDict(entries) if isinstance(state, OrderedDict) else entries
     return type(state)(*(as_numbers(v, name) for v in state))
+
+
+def by_labels(table: object) -> dict[str, object] | None:
+    """A pandas Series or DataFrame as a dict, if its labels are names."""
+    if not hasattr(table, "to_numpy") or not hasattr(table, "axes"):
+        return None
+    table = cast(_Table, table)
+    values = table.to_numpy()
+    for axis, labels in reversed(list(enumerate(map(list, table.axes)))):
+        if all(isinstance(label, str) for label in labels):
+            if len(set(labels)) < len(labels):
+                raise ValueError(f"The labels {labels} repeat. Give each only once.")
+            return dict(zip(map(str, labels), np.moveaxis(values, axis, 0)))
+    return None
+
+
+def as_args(args: Args) -> Args:
+    """`args`, with a pandas object as a dict."""
+    return by_labels(args) or args
 
 
 def on_host(value: object) -> np.ndarray | None:
@@ -93,7 +118,7 @@ def require_start(system: System, y: State, name: str) -> None:
     require_amounts(type(system).amounts(system, y), name)
 
 
-def checked_state(system: object, y: State, name: str) -> State:
+def checked_state(system: object, y: State, name: str, args: Args = None) -> State:
     """Check the kind of `system`, and make arrays of its state."""
     if not isinstance(system, System):
         hint = "Pass its `.system`" if hasattr(system, "system") else "Wrap it in one"
@@ -102,6 +127,9 @@ def checked_state(system: object, y: State, name: str) -> State:
             f"{type(system).__name__}. {hint}."
         )
     state = as_state(y, name)
+    if labelled := by_labels(y):
+        labelled = as_state(labelled, name)
+        state = labelled if system.reads_labels(labelled, state, args) else state
     if is_named(state):
         type(system).inspect(system, state)
     return state

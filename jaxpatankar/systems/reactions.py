@@ -1,10 +1,13 @@
 """`Reactions`: a mechanism, joined to a user's state and constants."""
 
+import collections
+import contextlib
 import dataclasses
 import functools
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import equinox as eqx
@@ -17,10 +20,12 @@ from ..linear.network import OUTSIDE
 from ..linear.unrolled import Stoichiometry
 from ..mechanisms import pools
 from ..mechanisms.decoding import read_text
+from ..mechanisms.idle import never_running
 from ..mechanisms.invariants import conservation_laws
 from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
-from ..mechanisms.parser import did_you_mean, parse
+from ..mechanisms.parser import parse
 from ..mechanisms.pools import MAX_SPREAD, Pools, find_pools
+from ..mechanisms.spelling import did_you_mean
 from ..model.description import Constant, Factors, MassAction
 from ..model.packing import Packing, float_type
 from .base import System
@@ -28,6 +33,7 @@ from .inputs import as_numbers, as_state
 
 # A whole order up to this is a product, whose derivatives at zero need no care.
 _MOST_REPEATED_FACTORS = 4
+_MOST_COPIES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +43,46 @@ class _Analysis:
     text: str
     chosen: tuple[tuple[int, Fraction], ...]
     mechanism: Mechanism = dataclasses.field(compare=False)
+    copies: collections.deque[tuple[str, dict[str, float]]] = dataclasses.field(
+        compare=False, default_factory=lambda: collections.deque(maxlen=_MOST_COPIES)
+    )
+    """The last dicts that `y0` and `args` gave, in which values may be set."""
+    idle: dict[frozenset[str], list[str]] = dataclasses.field(
+        compare=False, default_factory=dict
+    )
+    """The warnings for the last set of species that had amounts."""
+
+    @functools.cached_property
+    def defaults(self) -> dict[str, dict[str, float]]:
+        zeros = dict.fromkeys(self.mechanism.species, 0.0)
+        return {"y0": zeros | self.mechanism.amounts, "args": self.mechanism.constants}
+
+    def copy_of(self, name: str) -> dict[str, float]:
+        self.copies.append((name, copy := dict(self.defaults[name])))
+        return copy
+
+    def lost_changes(self, given: Mapping[str, object]) -> Iterator[str]:
+        """Warnings of values that were set in a copy, but left out of a call."""
+        for name, copy in tuple(self.copies):
+            own, defaults = given[name], self.defaults[name]
+            changed = [k for k, x in copy.items() if x is not defaults.get(k)]
+            if not changed:
+                continue
+            with contextlib.suppress(ValueError):
+                del self.copies[[x is copy for _, x in self.copies].index(True)]
+            if own is not None and not isinstance(own, Mapping):
+                continue
+            if lost := [k for k in changed if k not in (own or ())]:
+                yield (
+                    f"`.{name}` gives a copy, so setting {lost[0]!r} in it does "
+                    f"nothing here. Pass `{name}={{{lost[0]!r}: ...}}` to the solve."
+                )
+
+    def never_running(self, present: frozenset[str]) -> list[str]:
+        if (found := self.idle.get(present)) is None:
+            self.idle.clear()
+            found = self.idle[present] = never_running(self.mechanism, present)
+        return found
 
     @functools.cached_property
     def changes(self) -> list[Amounts]:
@@ -113,13 +159,13 @@ class Reactions(System):
 
     @property
     def y0(self) -> dict[str, float]:
-        """The initial amounts that the text gives, and zero for the other species."""
-        return dict.fromkeys(self.species, 0.0) | self._analysis.mechanism.amounts
+        """A copy of the text's initial amounts, with zero for the other species."""
+        return self._analysis.copy_of("y0")
 
     @property
     def args(self) -> dict[str, float]:
-        """The named constants to which the text gives a value."""
-        return dict(self._analysis.mechanism.constants)
+        """A copy of the named constants to which the text gives a value."""
+        return self._analysis.copy_of("args")
 
     @property
     def invariants(self) -> list[dict[str, int]]:
@@ -144,6 +190,20 @@ class Reactions(System):
         count = len(self._analysis.mechanism.reactions)
         return f"<Reactions: {len(self.species)} species, {count} one-way reactions>"
 
+    def review(self, y0: State, args: Args, dosed: Collection[Species] | None) -> None:
+        analysis = self._analysis
+        doubts = list(analysis.lost_changes({"y0": y0, "args": args}))
+        given = {} if y0 is None else y0
+        partial = isinstance(given, Mapping) and len(given) < len(self.species)
+        if partial and dosed is not None:
+            doubts += analysis.never_running(frozenset(map(str, [*given, *dosed])))
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
+
+    def reads_labels(self, labelled: State, whole: State, args: Args) -> bool:
+        # With every species in its place it is an array state too, and gives an array.
+        return tuple(labelled) != self.species
+
     def complete(self, y0: State) -> State:
         if y0 is not None and not isinstance(y0, Mapping):
             return y0
@@ -151,7 +211,8 @@ class Reactions(System):
         given = as_state(y0 or {}, "y0")
         shape = next((x.shape for x in given.values()), ())
         dtype = float_type(given)
-        defaults = {name: np.full(shape, x, dtype) for name, x in self.y0.items()}
+        amounts = self._analysis.defaults["y0"]
+        defaults = {name: np.full(shape, x, dtype) for name, x in amounts.items()}
         return defaults | given if len(given) < len(defaults) else given
 
     def describe(self, y: State, args: Args) -> MassAction:
@@ -197,7 +258,7 @@ class Reactions(System):
         reactions = self._analysis.mechanism.reactions
         lines = {r.constant: r.line for r in reactions if isinstance(r.constant, str)}
         _check_names(args or {}, tuple(lines), "args", "named constants")
-        values = {**self.args, **(args or {})}
+        values = {**self._analysis.defaults["args"], **(args or {})}
         for name, line in lines.items():
             if name not in values:
                 raise ValueError(

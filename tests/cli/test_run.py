@@ -48,7 +48,7 @@ def test_settings_files_and_plots(model, tmp_path):
         (["--set", "k"], "NAME=VALUE"),
         (["--set", "k=0,5"], "decimals with a point"),
         (["--set", "K=1"], "Did you mean 'k'?"),
-        (["--max-steps", "3"], "failed after t = "),
+        (["--rtol", "1e-20"], "--rtol 1e-20 is below"),
     ],
 )
 def test_a_fault_is_one_message_and_no_table(model, capsys, options, cause):
@@ -56,6 +56,20 @@ def test_a_fault_is_one_message_and_no_table(model, capsys, options, cause):
     output, message = capsys.readouterr()
     assert not output
     assert cause in message
+
+
+def test_a_failed_run_writes_its_rows_and_advises_in_options(tmp_path, capsys):
+    path, plot = tmp_path / "blow.txt", tmp_path / "blow.png"
+    path.write_text("2 A -> 3 A : 1\nA + X -> B : 1\nA(0) = 1.01")
+    assert main(["run", str(path), "--until", "2", "--plot", str(plot)]) == 1
+    output, message = capsys.readouterr()
+    _, (t, a, *_) = table(output)
+    assert t[-1] == 0.98
+    np.testing.assert_allclose(a, 1 / (1 / 1.01 - t), rtol=1e-3)
+    assert "t = 0.990" in message and "with A changing" in message
+    assert "loosen --rtol or --atol" in message and "`" not in message.splitlines()[-1]
+    assert "'X' has no amount" in message
+    assert plot.exists()
 
 
 def test_a_faulty_file_is_named_and_never_overwritten(model, capsys):

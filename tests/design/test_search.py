@@ -67,6 +67,7 @@ def test_an_impossible_search_says_so():
     assert f"best residual of 4 starts is {found.residual:.1e}" in str(found)
 
 
+@pytest.mark.slow
 def test_the_pwds_alone_give_rk4_order_four():
     A, b = [[], [1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]
     family = FixedTableau(A, b, solves=7)
@@ -75,6 +76,7 @@ def test_the_pwds_alone_give_rk4_order_four():
     assert [weight for weight in found.scheme.b if weight] == b
 
 
+@pytest.mark.slow
 def test_a_users_family_finds_the_known_parameters(capsys):
     family = TwoStages(jnp.array(0.5), jnp.array(1.0))
     found = search(2, family=family, ranking=None, starts=2, steps=100)
@@ -107,6 +109,7 @@ def test_the_ranking_picks_the_member_that_it_should():
     assert found.scheme.A[1][0] == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_key_fixes_the_result():
     family = OneSolve(jnp.array(0.8))
     first, again, other = (

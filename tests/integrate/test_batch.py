@@ -179,6 +179,17 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     check(jax.jit(ends)(spread(kind)), 1 / (1 + ks), last)
 slopes = jax.jit(jax.grad(lambda ks: last(ends(ks)).sum()))(spread(AxisType.Auto))
 check(slopes, -1 / (1 + ks) ** 2)
+for device in jax.devices():
+    assert ends(jax.device_put(ks, device)).devices() == {device}
+for kind in (AxisType.Auto, AxisType.Explicit):
+    placed, y0 = spread(kind), np.tile([1.0, 0], (12, 1))
+    options = dict(scheme=jp.MPE(), dt=1)
+    sols = jp.solve_batch(decay, y0, [0, 1], placed, in_axes=0, **options)
+    check(sols.ys, 1 / (1 + ks), last)
+    with jax.set_mesh(placed.sharding.mesh):
+        odd, one = ends(ks[:5]), jp.solve(decay, y0[0], [0, 1], 1.0, **options).ys
+    np.testing.assert_allclose(last(np.asarray(odd)), 1 / (1 + ks[:5]), rtol=1e-5)
+    assert np.asarray(one)[1, 0] == 0.5
 """
     finish(python(PRELUDE.format(start="") + script))
 

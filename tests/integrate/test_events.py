@@ -217,6 +217,7 @@ def test_a_mistake_in_an_event_is_named(event, message):
         jp.solve(DECAY, [1, 0], [0, 2], 1.0, events=[event()])
 
 
+@pytest.mark.slow
 def test_an_event_in_a_large_mechanism_on_both_paths():
     chain = jp.Reactions("\n".join(f"A{k} -> A{k + 1} : 1" for k in range(45)))
     refill = jp.Event(lambda t, y, _: 0.5 - y["A0"], lambda t, y, _: {"A0": 1.0})

@@ -89,7 +89,13 @@ def test_every_scheme_agrees_on_both_paths(scheme):
     assert_close(results, 1e-13)
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+QUICK = {"table", "network", "small Reactions", "Split"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in SYSTEMS],
+)
 def test_every_kind_of_system_and_its_gradient_agree_on_both_paths(name):
     system, shape, options = SYSTEMS[name]
     y0 = np.random.default_rng(0).uniform(0.1, 1, (5, *shape))

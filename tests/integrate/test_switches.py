@@ -224,7 +224,14 @@ def test_what_lies_downstream_of_a_demand(system, scheme, dtype):
 
 
 @every_demand
-@both_modes
+@pytest.mark.parametrize(
+    ("derivative", "autodiff"),
+    [
+        (jax.grad, "reverse"),
+        pytest.param(jax.jacfwd, "forward", marks=pytest.mark.slow),
+    ],
+    ids=["reverse", "forward"],
+)
 @pytest.mark.parametrize("scheme", [None, jp.MPRK43I()], ids=["default", "MPRK43I"])
 def test_the_gradient_downstream_of_a_demand(system, scheme, derivative, autodiff):
     def blood(k1, k0, gut):
@@ -313,3 +320,32 @@ def test_a_demand_that_a_catalyst_drives(size):
     sol = jp.solve(system, np.r_[1, 0, 0.5, np.zeros(size - 3)], [0, 9])
     assert sol.ys[-1, 1] == pytest.approx(np.expm1(1) * np.exp(-9), rel=1e-4)
     assert np.flatnonzero(sol.ran_dry).tolist() == [0]
+
+
+def test_a_demand_that_hides_among_corners_is_reported():
+    src, dst = np.arange(49), np.arange(1, 50)
+
+    def rates(t, y, demand):
+        return jnp.maximum(y[src], 0) / 10 + demand * y[-1] * (src == 0)
+
+    system, y0 = jp.SparsePDS(src, dst, rates), np.r_[100, np.zeros(48), 1]
+    sols = jp.solve_batch(system, y0, [0, 24], np.array([0, 10.0]), in_axes=(None, 0))
+    assert sols.status.name.tolist() == ["ok", "overdrawn"]
+    assert "from y[0], which is empty at t = 6.9" in sols.status.message[1]
+
+
+@pytest.mark.parametrize(
+    ("factor", "cells", "place"),
+    [
+        (lambda y: jnp.where(y > 0.5, 1, 2), (65,), "over 64 entries"),
+        (jax.checkpoint(lambda y: jnp.where(y > 0.5, 1, 2)), (), "checkpoint"),
+    ],
+)
+def test_a_derivative_warns_of_a_comparison_that_is_not_located(factor, cells, place):
+    system = jp.Flows(lambda t, y, k: {(0, None): k * factor(y[0]) * y[0]})
+
+    def end(k):
+        return jp.solve(system, np.ones((1, *cells)), [0, 1], k, dt=0.1).ys.sum()
+
+    with pytest.warns(UserWarning, match=place):
+        jax.eval_shape(jax.grad(end), 1.0)

@@ -76,6 +76,7 @@ def test_every_linear_invariant_is_kept(problem, invariants):
     assert (ys >= 0).all()
 
 
+@pytest.mark.slow
 def test_pollu_gradient_by_all_rate_constants():
     p = jp.problems.pollu()
 

@@ -1,0 +1,212 @@
+"""The rules by which JAX differentiates a solve, in either mode."""
+
+import contextlib
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, Literal
+
+from .._backend import opened, shaped
+from .._compiled import traced_once
+from .._pytrees import Skeleton, split
+from .._types import Autodiff
+from ..linear.vectors import Vector
+from ..native import in_kernel
+from .adjoint import sweep
+from .ivp import IVP
+from .loop import Round, Run, initial_state, integrate
+from .probe import Probing
+from .round import take_round
+from .status import Code
+
+Tree = TypeVar("Tree")
+
+# The steps that a derivative may take beyond those that its solve was allowed.
+_SPARE_STEPS = 1_000_000
+
+
+@contextlib.contextmanager
+def explaining_forward_mode() -> Iterator[None]:
+    """Add the remedy to JAX's refusal to take a reverse-mode rule forwards."""
+    try:
+        yield
+    except TypeError as error:
+        if "forward-mode autodiff" not in str(error):
+            raise
+        raise TypeError(
+            "`jax.jvp` and `jax.jacfwd` need a solve with `autodiff='forward'`. Pass "
+            f"that, or use `jax.grad` or `jax.jacrev`. JAX says: {error}"
+        ) from None
+
+
+@contextlib.contextmanager
+def _explaining_while_loops() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "does not work for lax.while_loop" not in str(error):
+            raise
+        raise ValueError(
+            "The model has a `lax.while_loop`, which `jax.grad` cannot pass. Use "
+            "`jax.jacfwd` on a solve with `autodiff='forward'`, or give the loop a "
+            "fixed length with `lax.fori_loop`."
+        ) from None
+
+
+def integrate_differentiably(
+    build: Callable[[], IVP], autodiff: Autodiff
+) -> tuple[IVP, Run]:
+    """Build a problem, and solve it."""
+    if autodiff == "forward":
+        return (ivp := build()), _forwards(ivp, traced_once(take_round))
+    skeletons: list[Skeleton] = []
+
+    def arrays() -> list[Array]:
+        found, skeleton = split(build())
+        skeletons.append(skeleton)
+        return found
+
+    jaxpr, inputs = opened(jax.make_jaxpr(arrays)())
+    setup = _Setup(jaxpr, skeletons[0], traced_once(take_round))
+    return setup(inputs), _reversibly(list(inputs), setup)
+
+
+def _values(ivp: IVP, take_round: Round) -> Run:
+    def run(ivp: IVP) -> Run:
+        return integrate(ivp, take_round, initial_state(ivp))
+
+    return in_kernel(run, ivp, refusal=ivp.refusal)
+
+
+def _for_derivatives(ivp: IVP, code: Array) -> IVP:
+    """A problem that was solved with this outcome, with more steps to spend."""
+    if place := ivp.model.unwatched:
+        warnings.warn(
+            f"The rates make a comparison in {place}, where it cannot be located. If "
+            "they jump there, derivatives leave out how the time of the jump moves. "
+            "Write it as a steep `jax.nn.sigmoid`; if they do not, write it with "
+            "`jnp.maximum` or `jnp.minimum` to silence this.",
+            stacklevel=1,
+        )
+    more = jnp.minimum(ivp.max_steps, 2**31 - 1 - _SPARE_STEPS) + _SPARE_STEPS
+    most = jnp.where(code == Code.MAX_STEPS, ivp.max_steps, more)
+    return dataclasses.replace(ivp, max_steps=most)
+
+
+def _nan_unless(agrees: Array, slopes: Tree) -> Tree:
+    """No derivative is given by a loop that failed where the solve did not."""
+    factor = jnp.where(agrees, 1, jnp.nan)
+    return jax.tree.map(lambda x: x * factor.astype(x.dtype), slopes)
+
+
+@eqx.filter_custom_jvp
+def _forwards(ivp: IVP, take_round: Round) -> Run:
+    return _values(ivp, take_round)
+
+
+@_forwards.def_jvp
+def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]:
+    (ivp, take_round), run = primals, _forwards(*primals)
+    wanted = jax.tree.map(lambda _, x: x is not None, ivp, tangents[0])
+    probing = Probing(take_round, wanted)
+
+    def slopes(ivp: IVP, direction: IVP, code: Array) -> Run:
+        def probed(ivp: IVP) -> Run:
+            ivp = _for_derivatives(ivp, code)
+            return integrate(ivp, probing, probing.start(ivp))
+
+        again, found = eqx.filter_jvp(probed, (ivp,), (direction,))
+        return _nan_unless(again.ok | (code != 0), found)
+
+    return run, in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Setup:
+    """The work before the loop, as a function of every array that it uses.
+
+    It is within the reverse-mode rule so that a NaN in a member that failed, times a
+    cotangent of zero, does not spoil the derivative by what the members share.
+    """
+
+    jaxpr: Jaxpr
+    skeleton: Skeleton
+    take_round: Round
+
+    def __call__(self, inputs: Sequence[Array]) -> IVP:
+        return self.skeleton.fill(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+
+    def reached(self, flags: Sequence[bool]) -> IVP:
+        """For each leaf, whether it has a derivative by the flagged inputs."""
+        moved = {x for x, flag in zip(self.jaxpr.invars, flags) if flag}
+
+        def moves(x: jax.core.Atom) -> bool:
+            return not isinstance(x, Literal) and x in moved
+
+        for eqn in self.jaxpr.eqns:
+            if any(map(moves, eqn.invars)) and eqn.primitive.name != "stop_gradient":
+                floats = (
+                    jnp.issubdtype(shaped(x).dtype, jnp.inexact) for x in eqn.outvars
+                )
+                moved.update(itertools.compress(eqn.outvars, floats))
+        flagged = self.skeleton.fill(map(moves, self.jaxpr.outvars))
+        return jax.tree.map(lambda x: x is True, flagged)
+
+
+_Seeds = tuple[Vector, Array | None, Array | None]
+
+
+class _Residuals(NamedTuple):
+    code: Array
+    rounds: Array
+    rows_at_end: tuple[Array, Array] | None
+
+
+@eqx.filter_custom_vjp
+def _reversibly(inputs: list[Array], setup: _Setup) -> Run:
+    return _values(setup(inputs), setup.take_round)
+
+
+@_reversibly.def_fwd
+def _(
+    perturbed: list[bool], inputs: list[Array], setup: _Setup
+) -> tuple[Run, _Residuals]:
+    run = _values(setup(inputs), setup.take_round)
+    return run, _Residuals(run.code, run.rounds, run.rows_at_end)
+
+
+@_reversibly.def_bwd
+def _(
+    residuals: _Residuals,
+    bar: Run,
+    perturbed: list[bool],
+    inputs: list[Array],
+    setup: _Setup,
+) -> list[Array | None]:
+    flags = [bool(a) and eqx.is_inexact_array(x) for a, x in zip(perturbed, inputs)]
+    wanted, (varied, fixed) = setup.reached(flags), eqx.partition(inputs, flags)
+
+    def build(varied: list[Array]) -> IVP:
+        return eqx.filter(setup(eqx.combine(varied, fixed)), wanted)
+
+    def pulled_back(ivp: IVP, residuals: _Residuals, seeds: _Seeds) -> IVP:
+        code, rounds, rows = residuals
+        probing = Probing(setup.take_round, wanted)
+        found, ok = sweep(probing, _for_derivatives(ivp, code), *seeds, rounds, rows)
+        return _nan_unless(ok | (code != 0), found)
+
+    ivp, seeds = setup(inputs), (bar.ys, bar.t_end, bar.y_end)
+    with _explaining_while_loops():
+        found = in_kernel(pulled_back, ivp, residuals, seeds, refusal=ivp.refusal)
+        like, pull_back = jax.vjp(build, varied)
+        (slopes,) = pull_back(eqx.combine(found, jax.tree.map(jnp.zeros_like, like)))
+    solved = residuals.code == 0
+    return jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)

@@ -1,0 +1,256 @@
+"""How a solve ended, and the words for a failure."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.core
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._types import Species
+
+MOST_SHOWN = 12
+"""A message shows the whole of a state with up to so many components."""
+
+
+class Code(enum.IntEnum):
+    """The outcomes of a solve."""
+
+    OK = 0
+    NEGATIVE_RATE = enum.auto()
+    NOT_FINITE = enum.auto()
+    NEGATIVE_STATE = enum.auto()
+    STEP_TOO_SMALL = enum.auto()
+    MAX_STEPS = enum.auto()
+    BAD_Y0 = enum.auto()
+    BAD_TS = enum.auto()
+    BAD_DT = enum.auto()
+    BAD_TOLERANCE = enum.auto()
+    BAD_EVENT = enum.auto()
+    NEGATIVE_EVENT = enum.auto()
+    ENDLESS_EVENT = enum.auto()
+    CHATTER = enum.auto()
+    OUT_OF_RANGE = enum.auto()
+    OVERDRAWN = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Circumstances:
+    """What a message must know of the call.
+
+    All compare equal, so that the results of different calls have one structure.
+    """
+
+    names: tuple[Species, ...] | None = dataclasses.field(default=None, compare=False)
+    grid: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    traits: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)
+    """Those that `_REMEDIES` asks about."""
+
+    def component(self, index: int) -> str:
+        """The name of an entry of the flattened state."""
+        species, cell = divmod(index, math.prod(self.grid))
+        place = [int(k) for k in np.unravel_index(cell, self.grid)] if self.grid else []
+        if self.names is None:
+            return f"y{[species, *place]}"
+        return f"{self.names[species]}{place or ''}"
+
+
+_CAUSES = {
+    Code.OK: "The solve succeeded",
+    Code.NEGATIVE_RATE: "{flow} turned negative{when}",
+    Code.NOT_FINITE: "{flow_or_species} became NaN or infinite{when}",
+    Code.NEGATIVE_STATE: "The state turned negative{when}{fastest}",
+    Code.STEP_TOO_SMALL: "The step size became too small to go on{when}{fastest}",
+    Code.MAX_STEPS: "The solve used up `max_steps`{when}{fastest}",
+    Code.BAD_Y0: "`y0` has a negative, NaN or infinite entry for {species}",
+    Code.BAD_TS: "`ts` decreases or is not finite",
+    Code.BAD_DT: "`dt` is not positive, or would need over a billion steps",
+    Code.BAD_TOLERANCE: (
+        "`rtol` or `atol` is negative, or below the precision of the state"
+    ),
+    Code.BAD_EVENT: (
+        "A dose is negative or comes before `ts[0]`, or `doses` or `jump_ts` holds a "
+        "NaN"
+    ),
+    Code.NEGATIVE_EVENT: (
+        "An event's `then` made {species} negative, NaN or infinite{when}"
+    ),
+    Code.ENDLESS_EVENT: "An event fires without end, at ever shorter intervals{when}",
+    Code.CHATTER: (
+        "{flow} chatters{when}: on either side of a switch, the rates drive the state "
+        "back across"
+    ),
+    Code.OUT_OF_RANGE: "float32 cannot hold these amounts, only 1e-38 to 3e38",
+    Code.OVERDRAWN: "A flow goes on taking from {species}, which is empty{when}",
+}
+# Each remedy has the trait that a call needs for it to help, or with "not " must lack.
+_REMEDIES: dict[Code, list[tuple[str, str]]] = {
+    Code.OK: [],
+    Code.NEGATIVE_RATE: [
+        ("reactions", "Its rate constant is negative: correct `args`."),
+        (
+            "not reactions",
+            "Every flow must be non-negative: state the reverse flow as a flow of its "
+            "own, so that k * (a - b) from A to B becomes k * a from A to B and k * b "
+            "from B to A.",
+        ),
+        ("flows", "Or use `Flows(..., reversible=True)`."),
+    ],
+    Code.NOT_FINITE: [
+        ("reactions", "Look for a solution that blows up, or a NaN in `args`."),
+        (
+            "not reactions",
+            "Look for a NaN in `args`, a 0/0 where a species is zero, or a solution "
+            "that blows up.",
+        ),
+        ("events", "An event's `when` may be the cause too."),
+        ("narrow", "If float32 has overflowed, turn on `jax_enable_x64`."),
+    ],
+    Code.NEGATIVE_STATE: [
+        ("dense", "`linear_solver='dense'` can do that on stiff steps: leave it out."),
+        ("not dense", "A scheme with weights of your own can do that."),
+        ("not adaptive", "A smaller `dt` may help."),
+    ],
+    Code.STEP_TOO_SMALL: [
+        ("", "The solution may blow up here. If not, loosen `rtol` or `atol`."),
+        ("timed", "If a rate jumps here, name the time in `jump_ts`."),
+        ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
+    ],
+    Code.MAX_STEPS: [
+        ("adaptive", "Raise it, or loosen `rtol` or `atol`."),
+        ("not adaptive", "Raise it, or give a larger `dt`."),
+        ("slow if stiff", "If the system is stiff, use `RosenbrockPatankar()`."),
+        ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
+    ],
+    Code.BAD_Y0: [("", "Make it finite and non-negative.")],
+    Code.BAD_TS: [("", "Give increasing times.")],
+    Code.BAD_DT: [("", "Give a larger one.")],
+    Code.BAD_TOLERANCE: [
+        ("", "Loosen it."),
+        ("float32", "Or turn on `jax_enable_x64`, and give `y0` in float64."),
+    ],
+    Code.BAD_EVENT: [("", "Correct it.")],
+    Code.NEGATIVE_EVENT: [
+        ("", "Take no more than there is."),
+        ("flows", "If the component is no amount, list it in `signed`."),
+    ],
+    Code.ENDLESS_EVENT: [
+        (
+            "",
+            "Make its `then` move the state well away from the zero of its `when`, or "
+            "end the solve sooner.",
+        )
+    ],
+    Code.CHATTER: [
+        (
+            "",
+            "Replace `jnp.where(x > c, a, b)` by a steep, smooth "
+            "`b + (a - b) * jax.nn.sigmoid((x - c) / width)`.",
+        )
+    ],
+    Code.OVERDRAWN: [
+        (
+            "",
+            "Make it vanish with its source, by a factor such as `y / (y + small)`, or "
+            "use `scheme=jp.MPRK43I()`.",
+        )
+    ],
+    Code.OUT_OF_RANGE: [
+        ("", "Change the units, or turn on `jax_enable_x64` and give `y0` in float64.")
+    ],
+}
+
+
+def _message(code: Code, facts: np.ndarray | None, call: Circumstances) -> str:
+    t, *places = [math.nan, -1, -1, -1] if facts is None else facts.tolist()
+    species, src, dst = (call.component(int(k)) if k >= 0 else None for k in places[:3])
+    ends = (f"{word} {x}" for word, x in (("from", src), ("to", dst)) if x)
+    flow = " ".join(["The flow", *ends]) if src or dst else None
+    cause = _CAUSES[code].format(
+        when="" if math.isnan(t) else f" at t = {t:.6g}",
+        flow=flow or "A rate",
+        flow_or_species=flow or species or "A rate or the state",
+        fastest=f", with {species} changing fastest" if species else "",
+        species=species or "a species",
+    )
+    return " ".join(
+        [f"{cause}.", *_state(code, places[3:], call), *_remedies(code, call)]
+    )
+
+
+def _state(code: Code, state: list[float], call: Circumstances) -> Iterator[str]:
+    if state and "{when}" in _CAUSES[code]:
+        values = (f"{call.component(k)} = {x:.4g}" for k, x in enumerate(state))
+        yield f"The last state was {', '.join(values)}."
+
+
+def _remedies(code: Code, call: Circumstances) -> Iterator[str]:
+    for trait, text in _REMEDIES[code]:
+        has = trait.removeprefix("not ") in call.traits
+        if not trait or has != trait.startswith("not "):
+            yield text
+
+
+class Status(eqx.Module):
+    """How a solve ended. It prints as its name and message, and equals its name.
+
+    Attributes:
+        code: An integer for each member, which is 0 for success.
+    """
+
+    code: Array | np.ndarray
+    # The time, the three components of a `Culprit`, and a state that is small enough.
+    _facts: Array | np.ndarray | None = None
+    _call: Circumstances = eqx.field(static=True, default=Circumstances())
+
+    @property
+    def name(self) -> str | np.ndarray:
+        """`"ok"`, `"negative_rate"` and so on; an array of them for a batch."""
+        names = np.array([code.name.lower() for code in Code], object)
+        return names[np.asarray(self.code)]
+
+    @property
+    def message(self) -> str | np.ndarray:
+        """The cause, its time and place, and the remedy; for a batch, an array."""
+        codes = np.asarray(self.code)
+        facts = None if self._facts is None else np.asarray(self._facts)
+        found = np.full(codes.shape, _message(Code.OK, None, self._call), object)
+        for member in map(tuple, np.argwhere(codes)):
+            own = None if facts is None else facts[member]
+            found[member] = _message(Code(codes[member]), own, self._call)
+        return found[()]
+
+    def __getitem__(
+        self, member: int | np.integer | slice | tuple[int, ...] | np.ndarray | Array
+    ) -> "Status":
+        return jax.tree.map(lambda x: np.asarray(x)[member], self)
+
+    def __eq__(self, other: object) -> PyTree[bool]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if isinstance(other, str):
+            if other.upper() not in Code.__members__:
+                names = [code.name.lower() for code in Code]
+                raise ValueError(f"No status is called {other!r}. They are {names}.")
+            other = Code[other.upper()].value
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: object) -> PyTree[bool]:
+        return (self == other) ^ True
+
+    def __repr__(self) -> str:
+        if not is_known(self.code):
+            return f"Status({self.code})"
+        if not np.ndim(self.code):
+            return f"{self.name}: {self.message}"
+        _, firsts, counts = np.unique(self.code, return_index=True, return_counts=True)
+        members = zip(*np.unravel_index(firsts, np.shape(self.code)))
+        return "\n".join(f"{n} x {self[k]}" for k, n in zip(members, counts))
+
+
+def is_known(x: object) -> bool:
+    """Whether something is an array whose values can be printed."""
+    is_array = isinstance(x, np.ndarray | np.generic | Array)
+    return is_array and not isinstance(x, jax.core.Tracer)

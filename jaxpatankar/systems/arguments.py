@@ -1,0 +1,77 @@
+"""Integers in `args`, which must mean what they mean in Python.
+
+JAX's integers wrap round, and `10 ** -7` is zero among them. So each becomes a float,
+unless the model needs an integer there, as it does for an index.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr
+
+from .._backend import equations, shaped
+from .._compiled import ask_for_integers
+from .._pytrees import is_array
+from .._types import Args, State
+from ..model.description import MassAction
+from ..model.packing import Packing
+from .base import System
+
+Use = Callable[[Array, State, Args], object]
+
+
+def with_python_arithmetic(
+    system: System, y: State, args: Args, others: Sequence[Use] = ()
+) -> Args:
+    """`args` for the rates of a system, and for any other functions of the state."""
+    leaves, tree = jax.tree.flatten(args)
+    whole = [k for k, x in enumerate(leaves) if is_array(x) and _is_signed(x.dtype)]
+    if not whole:
+        return args
+    packing = Packing.of(y)
+
+    def converted(chosen: Sequence[int]) -> Args:
+        floats = {k: lax.convert_element_type(leaves[k], float) for k in chosen}
+        return tree.unflatten(floats.get(k, x) for k, x in enumerate(leaves))
+
+    def traced(chosen: Sequence[int]) -> Jaxpr | None:
+        def uses(t: Array, state: State) -> None:
+            given = converted(chosen)
+            if not isinstance(found := system.describe(y, given), MassAction):
+                found.rates(t, state)
+            for use in others:
+                use(t, state, given)
+
+        time = jax.ShapeDtypeStruct((), packing.dtype)
+        try:
+            return jax.make_jaxpr(uses)(time, packing.abstract_state()).jaxpr
+        except Exception:  # A mistake is raised when the model itself is traced.
+            return None
+
+    def convertible(some: list[int]) -> Iterator[int]:
+        if traced(some) is not None:
+            yield from some
+        elif len(some) > 1:
+            yield from convertible(some[::2])
+            yield from convertible(some[1::2])
+
+    if traced(whole) is not None:
+        return converted(whole)
+    chosen = [] if traced([]) is None else list(convertible(whole))
+    if (jaxpr := traced(chosen)) is None or _multiplies_integers(jaxpr):
+        ask_for_integers()
+    return converted(chosen)
+
+
+def _is_signed(dtype: jnp.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.signedinteger))
+
+
+def _multiplies_integers(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name in ("mul", "integer_pow")
+        and _is_signed(shaped(eqn.outvars[0]).dtype)
+        for eqn in equations(jaxpr)
+    )
