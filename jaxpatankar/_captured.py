@@ -71,6 +71,16 @@ class Captured:
         return not changes
 
 
+def is_users(kind: type, static: object) -> bool:
+    """Whether a node of a pytree is the user's, or has a function of theirs in it."""
+    if not _is_library(kind.__module__):
+        return True
+    search = _Search(frozenset(_REFLECTION))
+    search.visit((), static)
+    codes = (x for _, x in search.seen.values() if isinstance(x, types.FunctionType))
+    return any(not _is_library(x.__globals__.get("__name__")) for x in codes)
+
+
 class _Same:
     """Equal only for the same object."""
 
@@ -99,6 +109,7 @@ class _Search:
     def __init__(self, wanted: frozenset[str]) -> None:
         self.values: Snapshot = {}
         self.names = {"__call__", "__wrapped__", "__getitem__", "__getattr__"}
+        self.names.add("fun")  # Where `jax.tree_util.Partial` keeps its function.
         self._wanted, self._all = wanted, not _REFLECTION.isdisjoint(wanted)
         self.seen: dict[int, tuple[Place, object]] = {}
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ._backend import is_eager
-from ._captured import Captured
+from ._captured import Captured, is_users
 from ._float64 import widened
 from ._operands import Layout, packed
 from ._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
@@ -90,7 +90,8 @@ class _Compiled:
 
     def __init__(self, key: _Key, leaves: Sequence[object]) -> None:
         self._key, self.needs_integers = key, False
-        self._static = [x for part in key[1:3] for x in static_parts(part.tree)]
+        nodes = (x for part in key[1:3] for x in static_parts(part.tree))
+        self._static = [x for node in nodes if is_users(*node) for x in node]
         self._captured = Captured([*leaves, *self._static])
 
         def call(*operands: Array) -> PyTree:

@@ -53,10 +53,10 @@ def split(
     return [x for x, flag in zip(leaves, flags) if flag], Skeleton(structure, others)
 
 
-def static_parts(tree: PyTreeDef) -> Iterator[object]:  # pyright: ignore[reportInvalidTypeForm]
+def static_parts(tree: PyTreeDef) -> Iterator[tuple[type, object]]:  # pyright: ignore[reportInvalidTypeForm]
     """The classes and static fields in a structure, apart from plain containers'."""
     node = tree.node_data()
     if node is not None and node[0] not in (tuple, list, dict, type(None)):
-        yield from node
+        yield node
     for child in tree.children():
         yield from static_parts(child)
