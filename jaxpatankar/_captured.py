@@ -7,6 +7,7 @@ them again, and compiles anew if one has changed.
 import contextlib
 import functools
 import itertools
+import os
 import sys
 import types
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -18,7 +19,8 @@ Place = tuple[Hashable, ...]
 """The way from a function or an object to a value."""
 Snapshot = dict[Place, object]
 
-_LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
+_STANDARD_FOLDER = os.path.dirname(os.__file__)
+_LIBRARIES = {
     *("jax", "jaxlib", "numpy", "scipy", "pandas", "equinox", "diffrax", "optax"),
     *("flax", "interpax", "matplotlib", "jaxpatankar"),
 }
@@ -47,16 +49,22 @@ class Captured:
 
     def _changes(self, values: Snapshot) -> list[Place]:
         old, ignored = self._values, self._ignored
-        return [
-            place
-            for place in old.keys() | values.keys()
-            if old.get(place, _MISSING) != values.get(place, _MISSING)
-            and not any(place[:k] in ignored for k in range(1, len(place) + 1))
-        ]
+
+        def counts(place: Place) -> bool:
+            if place in old and place in values:
+                return old[place] != values[place] and place not in ignored
+            return not any(place[:k] in ignored for k in range(1, len(place) + 1))
+
+        return list(filter(counts, old.keys() | values.keys()))
 
     def ignore_changes(self, roots: Sequence[object]) -> None:
-        """Leave out what tracing has changed, such as a count: it is no input."""
-        self._ignored.update(self._changes(self._search(roots).values))
+        """Leave out what tracing has changed, such as a count: it is no input.
+
+        A container that tracing has grown may go on growing, but its entries count.
+        """
+        values = self._search(roots).values
+        self._ignored.update(x for x in self._changes(values) if x in self._values)
+        self._values = values
 
     def is_current(self, roots: Sequence[object]) -> bool:
         """Whether every value is as it was. A jitted helper forgets one that is not."""
@@ -92,7 +100,12 @@ class _Same:
 
 
 def _is_library(module: object) -> bool:
-    return str(module).partition(".")[0] in _LIBRARIES
+    name = str(module).partition(".")[0]
+    if name == "__main__" or name not in sys.stdlib_module_names:
+        return name in _LIBRARIES
+    # A file of the user's, such as `profile.py`, may hide a standard module.
+    file = getattr(sys.modules.get(name), "__file__", None) or _STANDARD_FOLDER
+    return file.startswith(_STANDARD_FOLDER) or not file.endswith(".py")
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,7 +1,9 @@
 """Python's values and JAX's functions, as users put them into a model."""
 
+import collections
 import functools
 import pickle
+import sys
 import types
 
 import jax
@@ -124,6 +126,26 @@ def test_a_changed_global_or_closure_is_seen(monkeypatch):
     assert left(system) == after(0.5)
     monkeypatch.setitem(globals(), "RATE", 3.0)
     assert left(system) == after(1.5)
+
+
+def test_a_table_that_tracing_fills_is_still_watched():
+    table = collections.defaultdict(lambda: 1.0, k=1.0)
+    system = flow(lambda y, _: table["k"] * table["factor"] * y[0])
+    assert left(system) == after(1)
+    table["k"] = 2.0
+    assert left(system) == after(2)
+    table["factor"] = 0.25
+    assert left(system) == after(0.5)
+
+
+def test_a_module_with_a_standard_name_is_the_users(monkeypatch, tmp_path):
+    module = types.ModuleType("profile")
+    module.__file__, module.k = str(tmp_path / "profile.py"), 1.0
+    monkeypatch.setitem(sys.modules, "profile", module)
+    system = flow(lambda y, _: module.k * y[0])
+    assert left(system) == after(1)
+    module.k = 2.0
+    assert left(system) == after(2)
 
 
 def test_a_value_set_in_a_copy_is_passed_or_warned_of(recwarn):
