@@ -81,6 +81,9 @@ def to_block(jaxpr: Jaxpr | ClosedJaxpr) -> Block:
 
 
 def _variable(aval: jax.core.AbstractValue, value: object = None) -> Variable:
+    if isinstance(aval, jax.core.ShapedArray) and aval.dtype == jax.dtypes.float0:
+        # The tangent of a flag holds nothing, and forward mode leaves some behind.
+        return Variable(aval.shape, np.dtype(bool), np.zeros(aval.shape, bool))
     if not isinstance(aval, jax.core.ShapedArray) or aval.dtype not in SCALAR_TYPES:
         raise Unsupported(
             f"it has no values of the type {getattr(aval, 'dtype', aval)}"
