@@ -24,8 +24,8 @@ from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state, require_start
 from .derivatives import explaining_forward_mode
+from .devices import Members, solve_members
 from .events import Event
-from .members import Members, solve_members
 from .reporting import reported
 from .settings import checked_settings
 from .solution import Solution

@@ -169,6 +169,9 @@ _LOG_LEAST_ERROR = -6
 _STRETCH = 1.02
 # Rates that depend on t get at least so many steps, so that a smooth pulse is seen.
 _FEWEST_STEPS_IF_FORCED = 32
+# A step from zero has a floor, and could pass over a fast growth unseen. So the first
+# spans at most this much of the time in which an empty species could regrow.
+_FIRST_GROWTH = 0.1
 
 
 def first_step_after_jump(span: Array) -> Array:
@@ -177,6 +180,18 @@ def first_step_after_jump(span: Array) -> Array:
     Nothing is known of what follows, and steps can grow from here in a few rounds.
     """
     return 1e-6 * span
+
+
+def _growth_from_zero(
+    model: Model, t: Array, y: Vector, slope: Vector, seeds: Vector
+) -> Array:
+    """About the fastest rate at which the species that are empty could regrow."""
+    assert model.regrowth is not None
+    seeds = tuple(jnp.where(x == 0, seed, 0) for x, seed in zip(y, seeds))
+    seeds = model.packing.where(model.regrowth.flags, seeds, tuple(0 * x for x in y))
+    seeded = model.derivative(t, tuple(map(jnp.add, y, seeds)))
+    rates = ((b - a) / seed for seed, a, b in zip(seeds, slope, seeded))
+    return largest(tuple(jnp.where((x > 0) & (x < jnp.inf), x, 0) for x in rates))
 
 
 class AdaptiveSteps(Controller[_Adaptive]):
@@ -198,7 +213,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
         span, dtype = self.span, y[0].dtype
         sizes = tuple(jnp.abs(x) for x in y)
         scale = largest(sizes)
-        speed = largest(tuple(map(jnp.abs, model.derivative(stops.start[0], y))))
+        slope = model.derivative(stops.start[0], y)
+        speed = largest(tuple(map(jnp.abs, slope)))
         # A small part of the time in which the fastest species would cross the scale.
         time = jnp.where((scale > 0) & (speed * span > scale), scale / speed, span)
         dt = 0.03 * time * largest(self.tolerances.rtol) ** (1 / (self.order + 1))
@@ -208,7 +224,13 @@ class AdaptiveSteps(Controller[_Adaptive]):
                 jnp.where(x > 0, x, d.max(0)) for x, d in zip(sizes, stops.dose)
             )
         highest = self.tolerances.highest_floors(sizes)
-        return _Adaptive(zero, zero, dt, jnp.float32(_LOG_TARGET), scale, highest, zero)
+        state = _Adaptive(
+            zero, zero, dt, jnp.float32(_LOG_TARGET), scale, highest, zero
+        )
+        if model.regrowth is None or self.tolerances.atol is not None:
+            return state
+        growth = _growth_from_zero(model, stops.start[0], y, slope, self.floors(state))
+        return self.limited(state, _FIRST_GROWTH / growth)
 
     def restart(self, state: _Adaptive) -> _Adaptive:
         zero = jnp.zeros_like(state.offset)

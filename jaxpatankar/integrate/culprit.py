@@ -13,7 +13,9 @@ from .._backend import in_any_member
 from ..linear.guards import at_least, at_most
 from ..linear.vectors import Vector, largest, negligible
 from ..model.model import Model
+from .firing import after_event
 from .ivp import IVP, LoopState
+from .neighbours import moved
 from .status import Code
 from .tables import read_row
 from .triggers import NONE
@@ -50,11 +52,8 @@ def find_culprit(ivp: IVP, state: LoopState) -> Culprit:
 
     def look(search: _Search) -> _Search:
         reach, first = at_least(search.reach * _GROWTH, 0), search.reach < 0
-        moved = tuple(x + reach * f for x, f in zip(y, search.slope))
-        point = (
-            state.start + reach,
-            model.by_sign(tuple(at_least(x, 0) for x in moved), moved),
-        )
+        change = tuple(reach * f for f in search.slope)
+        point = state.start + reach, moved(model, y, change)
         rates = model.rates(*point)
         flags = {
             key: jnp.where(code == Code.NEGATIVE_RATE, x < 0, ~jnp.isfinite(x))
@@ -102,15 +101,14 @@ def _species(ivp: IVP, state: LoopState, slope: Vector) -> Array:
     model, y = ivp.model, state.y
 
     def invalid(y: Vector) -> Array:
-        sizes = model.by_sign(y, tuple(map(jnp.abs, y)))
-        return _first(~((x >= 0) & (x < jnp.inf)) for x in sizes)
+        return _first(~flag for flag in model.admitted(y))
 
     floor = 1e-8 * largest(tuple(map(jnp.abs, y))) + negligible(y)
     speeds = tuple(abs(f) / (abs(x) + floor) for f, x in zip(slope, y))
     most = largest(speeds)
     found = _first(~(x < most) & ~(jnp.isnan(most) & ~jnp.isnan(x)) for x in speeds)
     for then in filter(None, ivp.events.then if ivp.events else ()):
-        own = invalid(tuple(x for _, x in sorted(then(state.start, y).items())))
+        own = invalid(after_event(then, state.start, y))
         found = jnp.where(
             (state.code == Code.NEGATIVE_EVENT) & (own != NONE), own, found
         )

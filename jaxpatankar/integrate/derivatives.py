@@ -124,7 +124,7 @@ def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]
             return integrate(ivp, probing, probing.start(ivp))
 
         again, found = eqx.filter_jvp(probed, (ivp,), (direction,))
-        return _nan_unless(again.ok | (code != 0), found)
+        return _nan_unless((again.code == 0) | (code != 0), found)
 
     return run, in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)
 

@@ -20,18 +20,20 @@ _Point = tuple[Array, Vector]
 _Inputs = tuple[Triggers, Array, _Point, Vector, Array]
 
 
+def after_event(then: Program | None, t: Array, y: Vector) -> Vector:
+    """The state that an event leaves."""
+    return y if then is None else tuple(x for _, x in sorted(then(t, y).items()))
+
+
 def fire(
     triggers: Triggers, index: Array, t: Array, y: Vector, slope: Vector, dt: Array
 ) -> _Point:
     """The time and state after a trigger, or `NONE`, at the end of a step of `dt`."""
     thens = triggers.events.then if triggers.events else ()
 
-    def apply(then: Program | None, t: Array, y: Vector) -> Vector:
-        return y if then is None else tuple(x for _, x in sorted(then(t, y).items()))
-
     def firing() -> _Point:
         point = _on_zero((triggers, index, (t, y), *lax.stop_gradient((slope, dt))))
-        branches = [functools.partial(apply, then) for then in (*thens, None)]
+        branches = [functools.partial(after_event, then) for then in (*thens, None)]
         return point[0], lax.switch(index, branches, *point)
 
     return lax.cond(index != NONE, firing, lambda: (t, y))

@@ -37,7 +37,6 @@ class Run(NamedTuple):
     t_end: Array
     y_end: Array
     """With the species along its first axis."""
-    ok: Array
     code: Array
     steps: Array
     rejected: Array
@@ -177,7 +176,7 @@ def integrate(ivp: IVP, take_round: Round, state: LoopState) -> Run:
         rows = end.cursor.row, rows_up_to(ivp.times, end.start, ivp.precision)
         ys = write_last_outputs(ys, rows, to_output(y_end))
     whole = y_end[0] if ivp.model.packing.stacked else jnp.stack(y_end)
-    counts = end.code == 0, end.code, end.steps, end.rejected
+    counts = end.code, end.steps, end.rejected
     accuracy = ivp.controller.accuracy(end.control)
     facts = _facts(ivp.frozen(), lax.stop_gradient(end))
     return Run(ys, end.start, whole, *counts, accuracy, facts, end.dry, rounds, rows)

@@ -97,8 +97,8 @@ def _within_range(run: Run, y0: Vector, precision: np.dtype) -> Run:
     info, start = jnp.finfo(precision), largest(tuple(map(jnp.abs, y0)))
     fits = everywhere(~(abs(x) > float(info.max)) for x in (*run.ys, run.y_end))
     fits &= (start == 0) | (start >= float(info.tiny))
-    code = first_code((fits | ~run.ok, run.code), (True, Code.OUT_OF_RANGE))
-    return run._replace(ok=code == 0, code=code)
+    code = first_code((fits | (run.code != 0), run.code), (True, Code.OUT_OF_RANGE))
+    return run._replace(code=code)
 
 
 def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstances:

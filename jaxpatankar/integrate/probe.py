@@ -18,7 +18,7 @@ from .._backend import in_any_member
 from ..linear.guards import at_least
 from ..linear.vectors import Vector, everywhere, largest
 from .attempt import Attempt
-from .control import AdaptiveSteps
+from .control import AdaptiveSteps, first_step_after_jump
 from .emptiness import could_be_seeded, stay_empty
 from .ivp import IVP, LoopState, Probe, Record
 from .loop import Result, Round, initial_state
@@ -69,6 +69,11 @@ class Probing:
         change = only_if(on & any(self.wanted.y0), small_change(y, floors))
         share = jnp.asarray(small_share(y), y[0].dtype)
         resting = tuple(jnp.ones(x.shape, bool) for x in y)
+        if any(self.wanted.y0):  # A change of the state is a jump, if only a small one.
+            longest = first_step_after_jump(ivp.span)
+            state = state._replace(
+                control=_controller(ivp).limited(state.control, longest)
+            )
         return state._replace(probe=Probe(on, change, share, y, resting))
 
     def abstract_record(self, ivp: IVP, state: LoopState) -> Record:
@@ -86,7 +91,8 @@ class Probing:
             )
         if (unseeded := state.unseeded) is not None:
             at, y = lax.stop_gradient((_attempt(ivp, stop, old, record), new.y))
-            unseeded &= ~could_be_seeded(at, self.wanted.model, y)
+            stepped = record.outcome.accepted & (at.dt > 0)
+            unseeded &= ~(stepped & could_be_seeded(at, self.wanted.model, y))
             flags = stay_empty(unseeded, old.y, y)
             y = tuple(map(jnp.where, flags, y, new.y))
             new = new._replace(y=y, unseeded=unseeded)
@@ -149,7 +155,8 @@ class Probing:
         """Error control is blind below a floor, but a change of the state is not."""
         rows = zip(probe.resting, probe.reference, step.end, step.floors)
         return tuple(
-            rests & (abs(x - first) <= _REST * abs(first) + int(self._by_state) * floor)
+            rests & (abs(x - first) <= _REST * abs(first))
+            | (self._by_state & (abs(x) < floor))
             for rests, first, x, floor in rows
         )
 
@@ -190,7 +197,7 @@ class Probing:
         amounts = larger(step.y, step.end)
         floors = sizes = tuple(map(jnp.add, amounts, step.floors))
         if tolerances.regrowth is not None and not tolerances.choice.extended:
-            floors = tolerances.regrowth.where(tolerances.packing, amounts, sizes)
+            floors = tolerances.packing.where(tolerances.regrowth.flags, amounts, sizes)
         rows = zip(larger(probe.change, change), floors)
         allowed = tolerances.for_derivatives(
             tuple(x + _DEPTH * probe.share * f for x, f in rows)

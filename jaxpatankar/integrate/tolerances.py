@@ -136,7 +136,7 @@ class Tolerances(eqx.Module):
         if self.choice.extended and not self.choice.cells:
             levels = [_DEPTH_IN_SPACE * x for x in regrowth.levels(self.packing, y)]
         lowered = tuple(map(own, floors, y, new, levels))
-        return regrowth.where(self.packing, lowered, floors)
+        return self.packing.where(regrowth.flags, lowered, floors)
 
     def mean_square(self, errors: Vector, allowed: Vector) -> Array:
         """Of the errors over those allowed. Of independent cells, the worst counts."""

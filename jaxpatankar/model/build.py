@@ -42,11 +42,12 @@ def build_model(
     Raises:
         NoJacobian: The rates have none, or its factors would pass the limits.
     """
+    adaptive = steps == "adaptive"
     if isinstance(description, MassAction):
         form = ReactionForm(description)
         model = _laid_out(description, form, solves, linear_solver, linearised)
         regrowth = find_regrowth(description, None) if steps else None
-        return dataclasses.replace(model, regrowth=regrowth)
+        return dataclasses.replace(model, regrowth=regrowth, adaptive=adaptive)
     given = description.packing
     rates = Traced.of(description.rates, given)
     regrowth = find_regrowth(description, rates) if steps else None
@@ -56,7 +57,7 @@ def build_model(
     signed = isinstance(description, Terms)
     switching, unwatched = None, None
     if steps:
-        switching, unwatched = find_switches(rates, given, signed, steps == "adaptive")
+        switching, unwatched = find_switches(rates, given, signed, adaptive)
     form = TracedForm(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)
     packing = dataclasses.replace(model.packing, native=False)
@@ -75,6 +76,7 @@ def build_model(
         regrowth=regrowth,
         unwatched=unwatched,
         may_hide_demands=linearised and hidden,
+        adaptive=adaptive,
     )
 
 

@@ -2,8 +2,8 @@
 
 A Patankar solve takes only what there is, but a Rosenbrock step would go on feeding the
 species downstream. So its rates get a switch. A species is dry while it holds less than
-is demanded of it in a tiny `lag`, and its demands then share what it holds over that
-time. It passes on what arrives, and its derivatives too.
+is demanded of it in a tiny `lag`, and gets less. Its demands then share what it holds
+over that time. It passes on what arrives, and its derivatives too.
 """
 
 import dataclasses
@@ -23,6 +23,7 @@ from .. import _backend
 from .._types import State
 from ..linear.guards import at_least, smallest_denominator, with_value
 from ..linear.network import OUTSIDE, RateKey, Rates
+from ..linear.vectors import negligible
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
 from .description import Description, NamedFlows
 from .ends import as_leaves, ends_of_flows
@@ -36,7 +37,11 @@ _ZERO_AT_ZERO = _backend.names(
     """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square
     tan tanh reduce_sum"""
 )
+_STEEP_AT_ZERO = _backend.names("cbrt log pow sqrt")
 _CORNERS = _backend.names("abs clamp ge gt le lt max min sign")
+# A species is still dry if it gets so much of its demand. A smaller surplus could be
+# rounding, which error control would try to follow.
+_ENOUGH = 1 + 1e-7
 
 
 class _Vanishing(Tracker):
@@ -79,7 +84,7 @@ class Demands:
 
     rates: Traced
     packing: Packing
-    donors: dict[RateKey, np.ndarray]
+    ends: dict[RateKey, tuple[np.ndarray, np.ndarray]]
     groups: Sequence[_Group]
 
     @functools.cached_property
@@ -94,17 +99,35 @@ class Demands:
         packing = self.packing.stack()
         return packing.unpack((flat.reshape(packing.size, *packing.grid),))
 
+    def _slots(self, components: np.ndarray) -> np.ndarray:
+        order = np.argsort(self.components)
+        return order[np.searchsorted(self.components, components, sorter=order)]
+
+    def _inflow(self, t: Array, state: State) -> Array:
+        """What each component gets, other than by demands, which may not be met."""
+        feeds = {
+            key: np.isin(dst, self.components) for key, (_, dst) in self.ends.items()
+        }
+        for group in self.groups:
+            for key, entries in group.entries.items():
+                feeds[key][entries] = False
+        total = jnp.zeros(len(self.components), self.packing.dtype)
+        keys = [key for key, flags in feeds.items() if flags.any()]
+        for key, rate in self.rates.only(keys)(t, state).items():
+            slots = self._slots(self.ends[key][1][feeds[key]])
+            total = total.at[slots].add(rate.ravel()[np.flatnonzero(feeds[key])])
+        return total
+
     def _demanded(
         self, t: Array, flat: Array
     ) -> tuple[list[tuple[RateKey, np.ndarray, np.ndarray, Array]], Array]:
         """The key, entries, donors and values of the demands; and the sum for each."""
-        order, found = np.argsort(self.components), []
-        total, tiny = jnp.zeros(len(order), flat.dtype), jnp.finfo(flat.dtype).tiny
+        found, tiny = [], jnp.finfo(flat.dtype).tiny
+        total = jnp.zeros(len(self.components), flat.dtype)
         for emptied, entries in self.groups:
             state = self._state(flat.at[emptied].set(tiny))
             for key, rate in self.rates.only(entries)(t, state).items():
-                donors = self.donors[key][entries[key]]
-                slots = order[np.searchsorted(self.components, donors, sorter=order)]
+                slots = self._slots(self.ends[key][0][entries[key]])
                 found.append((key, entries[key], slots, rate.ravel()[entries[key]]))
                 total = total.at[slots].add(found[-1][-1])
         return found, unless_tiny(total)
@@ -114,17 +137,33 @@ class Demands:
         flat = self._flat(state)
         return {0: flat[self.components], 1: self._demanded(t, flat)[1]}
 
+    def _without_dry(self, t: Array, flat: Array, dry: Array) -> Rates:
+        """The rates with the dry species empty, and with slopes that are finite."""
+
+        def rates(trace: Array | float) -> Rates:
+            own = jnp.where(dry, trace, flat[self.components])
+            return self.rates(t, self._state(flat.at[self.components].set(own)))
+
+        eqns = _backend.equations(self.rates.closed.jaxpr)
+        if not any(eqn.primitive.name in _STEEP_AT_ZERO for eqn in eqns):
+            return rates(0)
+
+        def joined(near: Array, exact: Array) -> Array:
+            return jnp.where((exact == 0) & (near != 0), 0, with_value(near, exact))
+
+        return jax.tree.map(joined, rates(negligible((flat,))), rates(0))
+
     def limited(self, t: Array, state: State, lag: Array) -> Rates:
         """The rates, with no more taken from a dry species than it gets."""
         flat = self._flat(state)
         (demands, total), own = self._demanded(t, flat), flat[self.components]
-        dry = always_below(own, lag * total)
+        supply = jnp.maximum(own, lag * self._inflow(t, state))
+        dry = always_below(supply, _ENOUGH * lag * total)
         least = smallest_denominator(flat.dtype)
         total = jnp.where(dry, with_value(total, at_least(total, least)), 1)
         # The derivative of a quotient squares its denominator, which must be near one.
         scale = lax.stop_gradient(1 / total)
-        others = flat.at[self.components].set(jnp.where(dry, 0, own))
-        rates = self.rates(t, self._state(others))
+        rates = self._without_dry(t, flat, dry)
         for key, entries, slots, demand in demands:
             share = (demand * scale[slots]) / (total * scale)[slots]
             rate, passed = rates[key].ravel(), share * own[slots] / lag
@@ -217,4 +256,4 @@ def find_demands(
         if entries := {key: x for key, x in zip(own.keys, found) if len(x)}:
             emptied = np.concatenate([donors[key][x] for key, x in entries.items()])
             groups.append(_Group(np.unique(emptied), entries))
-    return Demands(rates, packing, donors, groups) if groups else None, hidden
+    return Demands(rates, packing, ends, groups) if groups else None, hidden

@@ -49,6 +49,8 @@ class Model(eqx.Module):
     unwatched: str | None = eqx.field(static=True, default=None)
     """A place in the rates with comparisons that are not among the `switches`."""
     may_hide_demands: bool = eqx.field(static=True, default=False)
+    adaptive: bool = eqx.field(static=True, default=False)
+    """Whether its steps are under error control."""
 
     @property
     def signed(self) -> bool:
@@ -85,8 +87,12 @@ class Model(eqx.Module):
 
     def admits(self, y: Vector) -> Array:
         """Whether a state is finite, and its amounts are non-negative."""
+        return everywhere(self.admitted(y))
+
+    def admitted(self, y: Vector) -> Vector:
+        """The same for each component."""
         sizes = self.by_sign(y, tuple(map(jnp.abs, y)))
-        return everywhere((x >= 0) & (x < jnp.inf) for x in sizes)
+        return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
 
     def is_closed(self, *evaluated: Rates) -> Array:
         """Whether no amount comes from the outside or goes there."""

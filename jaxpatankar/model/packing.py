@@ -127,11 +127,14 @@ class Packing:
             return amounts
         if not isinstance(others, tuple):
             others = tuple(jnp.full_like(x, others) for x in amounts)
-        flags = np.isin(np.arange(self.size), self.signed)
+        return self.where(np.isin(np.arange(self.size), self.signed), others, amounts)
+
+    def where(self, flags: np.ndarray, own: Vector, others: Vector) -> Vector:
+        """Take from `own` what is flagged: some species, or some components of them."""
         if not self.stacked:
-            return tuple(b if flag else a for flag, a, b in zip(flags, amounts, others))
-        flags = flags.reshape(-1, *[1] * len(self.grid))
-        return (jnp.where(flags, *others, *amounts),)
+            return tuple(a if flag else b for flag, a, b in zip(flags, own, others))
+        cells = [1] * len(self.grid) if len(flags) == self.size else self.grid
+        return (jnp.where(flags.reshape(-1, *cells), *own, *others),)
 
     def index(self, species: Species, where: str) -> int:
         """The position of a species, given by name or, in an array, by number."""

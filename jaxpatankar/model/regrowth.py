@@ -10,7 +10,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -33,15 +32,6 @@ class Regrowth:
     flags: np.ndarray
     fields: sparse.csr_array | None
     """For such components, a row for each set that is one species spread in space."""
-
-    def where(self, packing: Packing, own: Vector, others: Vector) -> Vector:
-        """Take those that may regrow from `own`."""
-        if not packing.stacked:
-            return tuple(
-                a if flag else b for flag, a, b in zip(self.flags, own, others)
-            )
-        cells = [1] * len(packing.grid) if self.fields is None else packing.grid
-        return (jnp.where(self.flags.reshape(-1, *cells), *own, *others),)
 
     def levels(self, packing: Packing, y: Vector) -> Vector:
         """The mean of each species over space."""

@@ -8,21 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._backend import in_any_member
-from ..linear.guards import at_least, at_most, smallest_denominator
+from ..linear.guards import at_least, at_most, smallest_denominator, with_value
 from ..linear.lu import Solver
 from ..linear.matrices import scaled
 from ..linear.network import Rates
-from ..linear.vectors import Vector, accumulate, everywhere, negligible
+from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
 from .base import Scheme, Trial, off_ends, off_zero
 from .interpolant import Interpolant, Needs, checked, hermite
+from .near_zero import NearZero
 from .patankar import patankar_weights, reverse
-from .roots import off_roots
 from .rosenbrock_tableau import RODAS, RosenbrockTableau
 
 Tree = TypeVar("Tree")
@@ -55,19 +54,19 @@ class _Prediction(NamedTuple):
     solve: Solver
 
 
+def _non_negative(model: Model, y: Vector) -> Vector:
+    return model.by_sign(tuple(jnp.where(x > 0, x, 0) for x in y), y)
+
+
 def _predict(
     tableau: RosenbrockTableau,
     slopes: Linearisation,
     t: Array,
     y: Vector,
     h: Array,
-    empty: ArrayLike,
-    gone: Vector | None,
+    near: NearZero | None,
 ) -> _Prediction:
-    """The Rosenbrock step, with the rates continued linearly below zero.
-
-    A stage below zero is `empty`, and a component that is `gone` stays as it is.
-    """
+    """The Rosenbrock step, with the rates continued linearly below zero."""
     model, gh = slopes.model, tableau.gamma * h
     solve, broken = slopes.factor(gh)
     drift = slopes.drift()
@@ -75,11 +74,9 @@ def _predict(
     stages, rates, solved = [], [], []
     for a, c, node, tick in zip(tableau.a, tableau.c, tableau.nodes, tableau.clock):
         stage, terms, below = y, [], None
-        if increments:
+        if increments or (near and near.straight):
             signed = _combine((1.0, *a), [y, *increments])
-            stage = tuple(jnp.where(x > 0, x, empty) for x in signed)
-            stage = model.by_sign(stage, signed)
-            stage = stage if gone is None else tuple(map(jnp.where, gone, y, stage))
+            stage = near.stage(signed) if near else _non_negative(model, signed)
             below = _combine((1, -1), [signed, stage])
             # With W = I - gh J, the term gh J b for the negative part b is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
@@ -98,6 +95,8 @@ def _predict(
     error = _combine(tableau.error, increments)
     if not model.rates.is_polynomial:
         thrown_back = tuple(map(_is_thrown_back, y, increments[0], predicted, error))
+        if near is not None:
+            thrown_back = tuple(a & ~b for a, b in zip(thrown_back, near.may_dip))
         broken |= ~everywhere(~flag for flag in model.by_sign(thrown_back, False))
     return _Prediction(
         predicted, error, stages, rates, solved, broken, increments, solve
@@ -189,13 +188,16 @@ def _correct(
 
 
 def _needs_no_correction(
-    model: Model, y: Vector, guess: _Prediction, closed: Array
+    model: Model, y: Vector, guess: _Prediction, closed: Array, near: NearZero | None
 ) -> Array:
     """Whether the prediction is non-negative, finite, and keeps a closed sum."""
     conserves = ~closed | model.keeps_mass(y, guess.y, _MASS_ROUNDING_UNITS)
     sizes = model.by_sign(guess.y, tuple(map(jnp.abs, guess.y)))
     finite = model.network.mass(sizes) < 1 / smallest_denominator(y[0].dtype)
-    return everywhere([~guess.broken, conserves, finite, *(x >= 0 for x in sizes)])
+    above = (x >= 0 for x in sizes)
+    if near is not None:
+        above = map(jnp.logical_or, above, near.may_dip)
+    return everywhere([~guess.broken, conserves, finite, *above])
 
 
 class RosenbrockPatankar(Scheme):
@@ -232,18 +234,19 @@ class RosenbrockPatankar(Scheme):
         needs: Needs | None = None,
         end: Vector | None = None,
     ) -> Trial:
-        probe, empty, gone, tableau = (t, y), 0, None, self.tableau
-        if end is not None:
-            y, empty = off_zero(model, y, end), negligible(end)
-            t, h = off_ends(model, t, h)
-        slopes = Linearisation.at(model, t, y, probe)
-        start = y
-        if end is not None and not model.rates.is_polynomial:
-            y, slopes, gone = off_roots(slopes, y, h, end)
-        guess = _predict(tableau, slopes, t, y, h, empty, gone)
+        tableau, near = self.tableau, None
+        if end is None:
+            slopes = Linearisation.at(model, t, y, (t, y))
+        else:
+            start, y, (t, h) = (t, y), off_zero(model, y, end), off_ends(model, t, h)
+            near = NearZero.of(model, start, t, y, h, end)
+            slopes = near.slopes
+        guess = _predict(tableau, slopes, t, y, h, near)
         first, *_, last = guess.rates
         closed = model.is_closed(first, last)
-        fine = _needs_no_correction(model, y, guess, closed)
+        if end is not None:  # Where there is no mass, any rounding would be too much.
+            closed &= ~everywhere(x == 0 for x in end)
+        fine = _needs_no_correction(model, y, guess, closed, near)
         predicted = (guess.y, guess.error, guess.y)
 
         # Without the checkpoint, each skipped correction would store its residuals.
@@ -257,17 +260,14 @@ class RosenbrockPatankar(Scheme):
         result, error, denominator = lax.cond(
             in_any_member(~fine), corrected, lambda: predicted
         )
+        if end is not None:
+            result = tuple(map(with_value, result, end))
 
         def interpolant(needs: Needs) -> Interpolant:
             if tableau.dense is None:
                 return hermite(model, t, y, h, result, needs)
             bends = [_combine(row, guess.increments) for row in tableau.dense]
-            curved = fine
-            if end is not None:  # A species that was raised off zero may fall below it.
-                dip = -empty / float(jnp.finfo(h.dtype).eps)
-                above = (x >= dip for x in model.by_sign(guess.y, 0))
-                curved |= everywhere([~guess.broken, *above])
-            bends = jax.tree.map(lambda x: jnp.where(curved, x, 0), bends)
+            bends = jax.tree.map(lambda x: jnp.where(fine, x, 0), bends)
 
             def damped(defect: Vector) -> Vector:
                 solved = guess.solve(defect)
@@ -276,8 +276,7 @@ class RosenbrockPatankar(Scheme):
             found = checked(
                 model, t, y, h, result, bends, needs, closed, tableau.gamma, damped
             )
-            points = start, *found.points[1:]
-            return found._replace(points=points, valid=found.valid & fine)
+            return found._replace(valid=found.valid & fine)
 
         return Trial(
             result,

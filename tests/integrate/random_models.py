@@ -141,7 +141,7 @@ def solution(network, model):
 
 
 class NoReference(Exception):
-    """Radau has failed, or the solution slides along a threshold."""
+    """Radau has failed or made mass, or the solution slides along a threshold."""
 
 
 def alive(network, model):
@@ -176,13 +176,16 @@ class Reference:
                 self.atol[dst] *= 1e-25
         self.alive = alive(network, model)
         self.moves = self.alive | network.varies_amounts
+        # A root passes on a change at once in a species that stays empty.
+        empty = [not self.alive[x.src] for x in network.flows if x.law == "root"]
+        self.bend = self.least * (1e-20 if any(empty) else 1)
         # Lists are quicker than arrays, and the derivatives come by a complex step.
         self.plain = Model(*(x.tolist() for x in model))
         self.varied = Model(*(x.tolist() for x in moved(model, direction, 1j * STEP)))
 
     def root(self, own, other, unit):
         """Straight within the tolerance of zero, where Newton's method would stall."""
-        size = (own if own.real > 0 else -own) + self.least
+        size = (own if own.real > 0 else -own) + self.bend
         return own * (unit / size) ** 0.5
 
     def slope(self, y, model=None, limited=True):
@@ -302,6 +305,10 @@ class Reference:
             self.settle(y, v)
             self.advance(y, v, end - start)
             outputs += [(y.copy(), v.copy())] * (end in TS)
+        sources = [x.law == "source" for x in self.network.flows]
+        supply = (self.model.speeds * self.model.units) @ sources + self.model.dose
+        if max(y.sum() for y, _ in outputs) > 1.0001 * (self.model.y0.sum() + supply):
+            raise NoReference
         return np.swapaxes(outputs, 0, 1)
 
 

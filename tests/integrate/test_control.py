@@ -203,7 +203,7 @@ def test_an_outbreak_that_nothing_seeds_leaves_the_derivative_alone(
         return {
             (0, 1): k[0] * y[0] * y[1] + k[1] * y[0],
             (1, 2): y[1],
-            (3, None): jnp.cos(50 * t) ** 2 * y[3],
+            (3, 2): jnp.cos(50 * t) ** 2 * y[3],
         }
 
     def end(k, t):
@@ -242,3 +242,53 @@ def test_a_species_that_could_regrow_may_also_die_out():
     assert sol.ys[2].tolist() == pytest.approx(
         [0, 8 * np.log(2) - 4], rel=1e-4, abs=1e-30
     )
+
+
+def test_the_first_step_does_not_pass_over_a_fast_growth_from_zero():
+    """Nucleation and growth, by the closed form of Finke and Watzky."""
+    seed, growth, ts = 1e-20, 1e5, np.array([0, 4e-4, 5.7e-4, 7e-4, 1])
+    system = jp.Reactions(f"A -> B : {seed}\nA + B -> 2 B : {growth}")
+    left = (seed + growth) / (growth + seed * np.exp(np.minimum(growth * ts, 600)))
+    found = jp.solve(system, {"A": 1}, ts).ys["A"]
+    np.testing.assert_allclose(found, left, rtol=3e-3, atol=1e-12)
+
+
+def test_derivatives_in_a_species_that_is_empty_or_has_faded():
+    """Species 1 is made and lost ever faster, so that it follows species 2."""
+
+    def flows(t, y, args):
+        return {(None, 0): 1.0, (0, 1): 4e5 * y[0] * y[2], (1, None): 1e3 * y[0] * y[1]}
+
+    def end(x, y0):
+        return jp.solve(jp.Flows(flows), jnp.append(y0, x), [0, 10]).ys[-1, 1]
+
+    slope = jax.vmap(jax.grad(end), (None, 0))(0.0, np.array([[0, 0], [1, 1.0]]))
+    np.testing.assert_allclose(slope, 400, rtol=1e-4)
+
+
+def test_a_change_circles_through_a_root_that_is_all_but_empty():
+    """The root passes on what arrives, so species 0 and 2 exchange directly."""
+
+    def flows(t, y, args):
+        return {(0, 1): 3 * y[0], (1, 2): 1e3 * jnp.sqrt(y[1]), (2, 0): y[2]}
+
+    def end(x, y0):
+        return jp.solve(jp.Flows(flows), y0 + x * np.eye(3)[1], [0, 1]).ys[-1, 0]
+
+    starts = np.array([[0, 0, 0], [1e-20, 0, 0], [0, 0, 1e-12]])
+    slope = jax.vmap(jax.grad(end), (None, 0))(0.0, starts)
+    np.testing.assert_allclose(slope, -np.expm1(-4) / 4, rtol=1e-3)
+
+
+def test_what_an_empty_catalyst_would_do_before_it_is_gone():
+    def flows(t, y, args):
+        return {
+            (0, 1): 1e12 * y[0] * y[2] + 8 * y[0],
+            (2, None): 1e8 * y[2] * (y[1] + 2 * y[0]),
+        }
+
+    def end(x):
+        y0 = jnp.array([1, 1, x])
+        return jp.solve(jp.Flows(flows), y0, [0, 0.5], rtol=1e-4).ys[-1, 0]
+
+    assert jax.grad(end)(0.0) == pytest.approx(-1e4 / 3 * np.exp(-4), rel=1e-3)

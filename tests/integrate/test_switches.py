@@ -226,10 +226,7 @@ def test_what_lies_downstream_of_a_demand(system, scheme, dtype):
 @every_demand
 @pytest.mark.parametrize(
     ("derivative", "autodiff"),
-    [
-        (jax.grad, "reverse"),
-        pytest.param(jax.jacfwd, "forward", marks=pytest.mark.slow),
-    ],
+    [(jax.grad, "reverse"), (jax.jacfwd, "forward")],
     ids=["reverse", "forward"],
 )
 @pytest.mark.parametrize("scheme", [None, jp.MPRK43I()], ids=["default", "MPRK43I"])
@@ -349,3 +346,18 @@ def test_a_derivative_warns_of_a_comparison_that_is_not_located(factor, cells, p
 
     with pytest.warns(UserWarning, match=place):
         jax.eval_shape(jax.grad(end), 1.0)
+
+
+def test_a_demand_on_a_species_that_fills_at_once_or_has_a_root():
+    def flows(t, y, k):
+        return {(None, 0): k[0], (0, 1): 1.0, (0, 2): k[1] * (y[0] / k[2]) ** 0.5}
+
+    def ends(x, k):
+        sol = jp.solve(jp.Flows(flows), x[0] * np.eye(3)[0], [0, 2], k * x[1])
+        return sol.ys[-1, :2] @ np.array([2, 1]), sol.stats.steps
+
+    both = jax.vmap(jax.grad(ends, has_aux=True), (None, 0))
+    constants = np.array([[3, 0, 1.0], [0.5, 1, 1]])
+    slopes, steps = both(np.array([0, 1.0]), constants)
+    np.testing.assert_allclose(slopes, [[2, 12], [1, 1]], rtol=1e-5)
+    assert (steps < 100).all()

@@ -36,21 +36,10 @@ class _Layout:
 
 def solve_members(system: System, settings: Settings, members: Members) -> Solution:
     """Solve for every member, and stack the results."""
-    if (layout := _device_layout(members.own)) is None:
-        return call_compiled(
-            _on_one_device,
-            (system, settings),
-            members,
-            settings.refusal,
-            settings.widens,
-        )
-    return call_compiled(
-        _on_devices,
-        (system, settings, layout),
-        members,
-        settings.refusal,
-        settings.widens,
-    )
+    fn, setup = _on_one_device, (system, settings)
+    if (layout := _device_layout(members.own)) is not None:
+        fn, setup = _on_devices, (*setup, layout)
+    return call_compiled(fn, setup, members, settings.refusal, settings.widens)
 
 
 def _count(own: PyTree) -> int:
