@@ -17,7 +17,7 @@ from .schemes.mpdec import MPDeC
 from .schemes.mprk import MPRK
 from .schemes.nsark import NSARK
 from .schemes.rosenbrock import RosenbrockPatankar
-from .schemes.ssp import SSPMPRK22, SSPMPRK43
+from .schemes.ssp import SSPMPRK, SSPMPRK22, SSPMPRK43
 from .schemes.step import step
 from .systems.flows import Flows
 from .systems.pds import PDS
@@ -42,6 +42,7 @@ __all__ = [
     "MPRK43II",
     "NSARK",
     "PDS",
+    "SSPMPRK",
     "SSPMPRK22",
     "SSPMPRK43",
     "Event",

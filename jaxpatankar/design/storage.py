@@ -8,16 +8,18 @@ import re
 import reprlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
 from ..schemes.base import Scheme
-from ..schemes.denominators import Denominator
-from ..schemes.discovered import MPRK4
+from ..schemes.denominators import Coefficient, Denominator, Powers, Term
+from ..schemes.discovered import MPRK4, GuardedMPRK
 from ..schemes.mprk import MPRK
-from ..schemes.patankar import PatankarScheme
+from ..schemes.patankar import PatankarScheme, Stage
+from ..schemes.ssp import SSPMPRK
 
 _FORMAT = "jaxpatankar-scheme"
-_VERSION = 1
+# Version 2 adds bounded ratios and Shu–Osher starts, and is written only for those.
+_VERSIONS = (1, 2)
 
 _MAX_BYTES = 5_000_000
 _MAX_DEPTH = 20
@@ -32,11 +34,13 @@ _GIVE_A_SCHEME = "Give a file from `jp.design.save`."
 class _Term(TypedDict):
     coefficient: float
     exponents: list[float]
+    bounded: NotRequired[list[float]]
 
 
 class _Solve(TypedDict):
     weights: list[float]
     denominator: list[_Term]
+    start: NotRequired[list[float]]
 
 
 class _Record(TypedDict):
@@ -49,8 +53,8 @@ def save(scheme: Scheme, path: str | os.PathLike[str]) -> None:
     """Write a scheme to a JSON file, with every digit of its coefficients.
 
     Args:
-        scheme: An `MPRK`, such as a search finds, or a scheme that could be written
-            as one. Its denominators must be stages, powers or sums of powers.
+        scheme: An `MPRK` or `SSPMPRK`, such as a search finds, or a scheme that could
+            be written as one. No denominator may be a function.
         path: The file to write.
 
     Raises:
@@ -58,7 +62,10 @@ def save(scheme: Scheme, path: str | os.PathLike[str]) -> None:
             the file would be past the limits of `load`.
     """
     record = _record(scheme)
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **record}, indent=1)
+    solves = record["solves"]
+    parts = [*solves, *(term for solve in solves for term in solve["denominator"])]
+    version = 2 if any("start" in x or "bounded" in x for x in parts) else 1
+    text = json.dumps({"format": _FORMAT, "version": version, **record}, indent=1)
     try:
         _check(record)
         # Windows writes two bytes at the end of each line.
@@ -89,11 +96,11 @@ def load(path: str | os.PathLike[str]) -> MPRK:
     record = _read_json(path)
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a saved scheme. {_GIVE_A_SCHEME}")
-    if (version := record.get("version")) != _VERSION:
+    if (version := record.get("version")) not in _VERSIONS:
         remedy = "Upgrade jaxpatankar." if isinstance(version, int) else _GIVE_A_SCHEME
         raise ValueError(
             f"{path} has format version {reprlib.repr(version)}, but this release "
-            f"reads version {_VERSION}. {remedy}"
+            f"reads versions up to {_VERSIONS[-1]}. {remedy}"
         )
     try:
         _check(cast(_Record, record))
@@ -101,8 +108,10 @@ def load(path: str | os.PathLike[str]) -> MPRK:
     except (LookupError, TypeError, ValueError) as error:
         cause = f"It lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged, so save it again. {cause}") from None
-    # MPRK4 adds a guard to its error estimate, which its coefficients do not show.
-    return MPRK4() if _record(scheme) == _record(MPRK4()) else scheme
+    # MPRK4 adds a guard to its error estimate, which its coefficients do not show. In
+    # a file of version 1 it has the ratios that it had then, which are not bounded.
+    guarded = MPRK4(), GuardedMPRK({0: -1, 1: 2}, {0: -1, 2: 2})
+    return next((x for x in guarded if _record(x) == _record(scheme)), scheme)
 
 
 def _read_json(path: str | os.PathLike[str]) -> object:
@@ -137,10 +146,12 @@ def _check(record: _Record) -> None:
     _check_length(record["solves"], "solves", _MAX_SOLVES)
     for solve in record["solves"]:
         _check_numbers(solve["weights"], "weights")
+        _check_numbers(solve.get("start", []), "start")
         _check_length(solve["denominator"], "denominator", _MAX_TERMS)
         for term in solve["denominator"]:
             _check_numbers([term["coefficient"]], "coefficient")
             _check_numbers(term["exponents"], "exponents", _MAX_EXPONENT)
+            _check_numbers(term.get("bounded", []), "bounded", _MAX_EXPONENT)
 
 
 def _check_length(entries: object, name: str, limit: int) -> None:
@@ -163,20 +174,15 @@ def _check_numbers(numbers: list[float], name: str, limit: float = math.inf) -> 
 
 def _record(scheme: object) -> _Record:
     if not isinstance(scheme, PatankarScheme) or any(
-        stage.start is not None or stage.node is not None for stage in scheme.stages
+        stage.node is not None for stage in scheme.stages
     ):
         raise ValueError(
             f"`scheme` must be an `MPRK`, or have the form of one, but got a "
             f"{type(scheme).__name__}. Save the `.scheme` of a search; for a built-in "
             "scheme, keep its name."
         )
-    solves: list[_Solve] = [
-        {
-            "weights": [float(stage.weights.get(j, 0)) for j in range(k + 1)],
-            "denominator": _terms(stage.denominator, k),
-        }
-        for k, stage in enumerate(scheme.stages)
-    ]
+    shifted = any(stage.start for stage in scheme.stages)
+    solves = [_solve(stage, k, shifted) for k, stage in enumerate(scheme.stages)]
     embedded = scheme.estimate
     if isinstance(embedded, Mapping):
         embedded = _denominator(_terms(embedded, len(solves) - 1))
@@ -186,6 +192,22 @@ def _record(scheme: object) -> _Record:
             "lose it. For a built-in scheme, keep its name."
         )
     return {"order": scheme.order, "embedded": embedded, "solves": solves}
+
+
+def _solve(stage: Stage, k: int, shifted: bool) -> _Solve:
+    found: _Solve = {
+        "weights": _dense(stage.weights, k),
+        "denominator": _terms(stage.denominator, k),
+    }
+    return {**found, "start": _dense(stage.start or {0: 1}, k)} if shifted else found
+
+
+def _dense(entries: Mapping[int, Coefficient], k: int) -> list[float]:
+    return [float(entries.get(j, 0)) for j in range(k + 1)]
+
+
+def _sparse(entries: list[float]) -> dict[int, float]:
+    return {j: x for j, x in enumerate(entries) if x != 0}
 
 
 def _terms(denominator: Denominator, k: int) -> list[_Term]:
@@ -198,32 +220,31 @@ def _terms(denominator: Denominator, k: int) -> list[_Term]:
     if isinstance(denominator, int):
         denominator = {denominator: 1}
     terms = [(1, denominator)] if isinstance(denominator, Mapping) else denominator
-    return [
-        {
-            "coefficient": float(coefficient),
-            "exponents": [float(powers.get(j, 0)) for j in range(k + 1)],
-        }
-        for coefficient, powers in terms
-    ]
+
+    def written(
+        size: Coefficient, powers: Powers, ratio: Powers | None = None
+    ) -> _Term:
+        term: _Term = {"coefficient": float(size), "exponents": _dense(powers, k)}
+        return term if ratio is None else {**term, "bounded": _dense(ratio, k)}
+
+    return [written(*term) for term in terms]
 
 
 def _denominator(terms: list[_Term]) -> Denominator:
-    found = [
-        (term["coefficient"], {j: e for j, e in enumerate(term["exponents"]) if e != 0})
-        for term in terms
-    ]
-    if len(found) != 1 or found[0][0] != 1:
-        return found
-    powers = found[0][1]
-    return next(iter(powers)) if list(powers.values()) == [1] else powers
+    def read(term: _Term) -> Term:
+        plain = term["coefficient"], _sparse(term["exponents"])
+        return (*plain, _sparse(term["bounded"])) if "bounded" in term else plain
+
+    match found := [read(term) for term in terms]:
+        case [(1, powers)]:
+            return next(iter(powers)) if list(powers.values()) == [1] else powers
+    return found
 
 
 def _scheme(record: _Record) -> MPRK:
-    rows = [solve["weights"] for solve in record["solves"]]
-    return MPRK(
-        [[], *rows[:-1]],
-        rows[-1],
-        [_denominator(solve["denominator"]) for solve in record["solves"]],
-        embedded=record["embedded"],
-        order=record["order"],
-    )
+    solves, embedded, order = record["solves"], record["embedded"], record["order"]
+    rows = [solve["weights"] for solve in solves]
+    pwds = [_denominator(solve["denominator"]) for solve in solves]
+    if starts := [solve["start"] for solve in solves if "start" in solve]:
+        return SSPMPRK(starts, rows, pwds, embedded=embedded, order=order)
+    return MPRK([[], *rows[:-1]], rows[-1], pwds, embedded=embedded, order=order)

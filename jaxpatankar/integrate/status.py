@@ -36,6 +36,8 @@ class Code(enum.IntEnum):
     CHATTER = enum.auto()
     OUT_OF_RANGE = enum.auto()
     OVERDRAWN = enum.auto()
+    NEGATIVE_DENOMINATOR = enum.auto()
+    UNSOLVED_STAGE = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +88,8 @@ _CAUSES = {
     ),
     Code.OUT_OF_RANGE: "float32 cannot hold these amounts, only 1e-38 to 3e38",
     Code.OVERDRAWN: "A flow goes on taking from {species}, which is empty{when}",
+    Code.NEGATIVE_DENOMINATOR: "A denominator of `scheme` turned negative{when}",
+    Code.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
 }
 # Each remedy has the trait that a call needs for it to help, or with "not " must lack.
 _REMEDIES: dict[Code, list[tuple[str, str]]] = {
@@ -158,6 +162,18 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
             "Make it vanish with its source, by a factor such as `y / (y + small)`, or "
             "use `scheme=jp.MPRK43I()`.",
         )
+    ],
+    Code.NEGATIVE_DENOMINATOR: [
+        (
+            "",
+            "Make it positive for all positive stages: write an extrapolation such as "
+            "2 Y1 - Y0 as Y1**2 / Y0.",
+        ),
+        ("not adaptive", "A smaller `dt` may help too."),
+    ],
+    Code.UNSOLVED_STAGE: [
+        ("not adaptive", "Give a smaller `dt`."),
+        ("", "Look for a NaN in the rates or the coefficients, or a jump in them."),
     ],
     Code.OUT_OF_RANGE: [
         ("", "Change the units, or turn on `jax_enable_x64` and give `y0` in float64.")

@@ -1,7 +1,7 @@
 """What every scheme gives the time loop, and how its step is differentiated."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -31,6 +31,17 @@ class Trial(NamedTuple):
     interpolant: Interpolant | None = None
     overdraft: Vector | None = None
     """How far a prediction fell below zero, in a model that may hide demands."""
+    negative_denominator: Array | None = None
+    """Whether a Patankar-weight denominator was negative, if one can be."""
+    unsolved: Array | None = None
+    """Whether Newton's method failed on a stage, if the scheme is implicit."""
+
+    def is_valid(self, model: Model) -> Array:
+        """Whether nothing went wrong in the step, and its result is a state."""
+        valid = ~self.negative & model.admits(self.y)
+        for fault in (self.negative_denominator, self.unsolved):
+            valid = valid if fault is None else valid & ~fault
+        return valid
 
 
 class Scheme(eqx.Module):
@@ -76,6 +87,10 @@ class Scheme(eqx.Module):
         return build_model(
             description, self.total_solves, linear_solver, self.uses_jacobian, steps
         )
+
+    def traced_for(self, model: Model) -> Self:
+        """The same scheme, with every function of the user's as a `Closure`."""
+        return self
 
     @abc.abstractmethod
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:

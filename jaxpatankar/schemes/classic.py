@@ -156,6 +156,9 @@ class MPRK43II(MPRK43):
 class MPRKord4(PatankarScheme):
     """Classical RK4 in ten solves, from Izgin, Ketcheson and Meister.
 
+    It is as published. With long fixed steps it can settle far from a lopsided
+    equilibrium, as `jp.analysis.steady_state_scan` shows. `MPRK4` does so less often.
+
     Args:
         base: The `MPRK43I` or `MPRK43II` scheme that supplies the denominators.
     """

@@ -1,27 +1,26 @@
 """Patankar-weight denominators, built from the stages before them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..linear.guards import at_least, at_most, share, smallest_denominator
-from ..linear.vectors import Vector
+from .entrywise import Budget, Entrywise, Function
 
 Coefficient = float | Array
 """A Python number, which is specialised at trace time, or an array, which is traced."""
 
 Powers = Mapping[int, Coefficient]
-Formula = (
-    Powers
-    | Sequence[tuple[Coefficient, Powers]]
-    | Callable[[Sequence[Array], Array], Array]
-)
-"""A product of powers of stages, a sum of such products, or a function."""
-Denominator = int | Formula
-"""A stage, or a formula in the stages."""
+Term = tuple[Coefficient, Powers] | tuple[Coefficient, Powers, Powers]
+"""A multiple of a product of powers, and perhaps of the `bounded` value of a second."""
+Denominator = int | Powers | Sequence[Term] | Function
+"""A stage, a product of powers of stages, a sum of terms, or a function."""
+
+# Beyond this, `bounded` is 3 to rounding.
+_LARGEST_RATIO = 2.0**30
 
 
 def is_fixed(coefficient: Coefficient) -> TypeGuard[float]:
@@ -44,29 +43,45 @@ def stages_used(denominator: Denominator) -> set[int]:
         return {denominator}
     if isinstance(denominator, Mapping):
         return set(denominator)
-    return {stage for _, powers in denominator for stage in powers}
+    return {k for _, *products in denominator for powers in products for k in powers}
 
 
-def evaluate(denominator: Denominator, stages: Sequence[Vector], h: Array) -> Vector:
-    """The value of a denominator, given the stages so far."""
+def evaluate(
+    denominator: Denominator,
+    stages: Sequence[Array],
+    h: Array,
+    rates: Sequence[Budget],
+) -> Array:
+    """The value of a denominator on one leaf, given the stages so far.
+
+    A function must have been made `Entrywise`. Nothing else reads `rates`.
+    """
     if isinstance(denominator, int):
         return stages[denominator]
-    return tuple(_evaluate(denominator, values, h) for values in zip(*stages))
-
-
-def _evaluate(denominator: Formula, values: Sequence[Array], h: Array) -> Array:
-    like = values[0]
     if isinstance(denominator, Mapping):
-        return product_of_powers(values, denominator)
+        return product_of_powers(stages, denominator)
     if callable(denominator):
+        assert isinstance(denominator, Entrywise)
         # A function such as y2**2 / y1 then needs no care for zeros of its own.
-        result = jnp.asarray(denominator([_divisor(x) for x in values], h))
-    else:
-        result = sum(
-            in_precision(c, like) * product_of_powers(values, powers)
-            for c, powers in denominator
-        )
-    return _finite(jnp.broadcast_to(result, like.shape).astype(like.dtype))
+        return _finite(denominator([_divisor(x) for x in stages], h, rates))
+    first, *others = (_term(stages, *term) for term in denominator)
+    return _finite(sum(others, first))
+
+
+def bounded(x: Array) -> Array:
+    """(3x² + 1) / (x² + 3), which is x + O((x − 1)³) and lies between 1/3 and 3."""
+    square = at_most(x, _LARGEST_RATIO) ** 2
+    return share(3 * square + 1, square + 3)
+
+
+def _term(
+    stages: Sequence[Array],
+    size: Coefficient,
+    powers: Powers,
+    ratio: Powers | None = None,
+) -> Array:
+    term = in_precision(size, stages[0]) * product_of_powers(stages, powers)
+    return term if ratio is None else term * bounded(product_of_powers(stages, ratio))
 
 
 def _divisor(x: Array) -> Array:
@@ -88,13 +103,13 @@ def product_of_powers(values: Sequence[Array], powers: Powers) -> Array:
     whole = {k: _whole_number(exponent) for k, exponent in powers.items()}
     above = [k for k, n in whole.items() if n for _ in range(n)]
     below = [k for k, n in whole.items() if n for _ in range(-n)]
-    if None not in whole.values() and len(above) == len(below) + 1:
-        result = values[above.pop()]
+    like, excess = values[0], len(above) - len(below)
+    if None not in whole.values() and excess in (0, 1):
+        result = values[above.pop()] if excess else jnp.ones_like(like)
         for top, bottom in zip(above, below):
             ratio = _finite(share(_divisor(values[top]), _divisor(values[bottom])))
             result = _finite(result * ratio)
         return result
-    like = values[0]
     exponent = sum(
         (
             in_precision(power, like) * jnp.log(_divisor(values[k]))

@@ -7,18 +7,14 @@ from ..linear.guards import at_least, share, smallest_denominator
 from ..linear.vectors import Vector
 from ..model.model import Model
 from .base import Trial
+from .denominators import Denominator
 from .mprk import MPRK
 
 
-class MPRK4(MPRK):
-    """Order 4 in six solves and five evaluations of the rates.
+class GuardedMPRK(MPRK):
+    """The weights of `MPRK4` and its error estimate, given its PWDs for Y₂ and Y₃."""
 
-    Its weights are non-negative and its denominators need no fractional powers. It is
-    cheaper than `MPRKord4`, and keeps order 3 when species start at zero. Stage 5 is
-    its embedded result, of order 3.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, second: Denominator, third: Denominator) -> None:
         super().__init__(
             A=[
                 [],
@@ -31,8 +27,8 @@ class MPRK4(MPRK):
             b=[1 / 6, 0, 0, 1 / 6, 2 / 3, 0],
             denominators=[
                 0,
-                {0: -1, 1: 2},
-                {0: -1, 2: 2},
+                second,
+                third,
                 [(1 / 2, {2: 1}), (1 / 2, {0: 1, 2: -1, 3: 1})],
                 {2: -1, 3: 1, 4: 1},
                 5,
@@ -47,6 +43,19 @@ class MPRK4(MPRK):
         halfway, midpoint_rule = trial.stages[2:4]
         error = map(_guarded, trial.error, y, halfway, midpoint_rule, trial.y)
         return trial._replace(error=tuple(error))
+
+
+class MPRK4(GuardedMPRK):
+    """Order 4 in six solves and five evaluations of the rates.
+
+    Its weights are non-negative and its denominators need no fractional powers. It is
+    cheaper than `MPRKord4`, and keeps order 3 when species start at zero. Stage 5 is
+    its embedded result, of order 3. Two denominators extrapolate by bounded ratios,
+    without which large steps would settle far from a lopsided equilibrium.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(*([(1, {k: 1}, {0: -1, k: 1})] for k in (1, 2)))
 
 
 def _guarded(error: Array, y: Array, half: Array, whole: Array, end: Array) -> Array:

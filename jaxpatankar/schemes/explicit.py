@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 from jax.typing import ArrayLike
 
 from ..linear.vectors import Vector
@@ -33,6 +33,12 @@ def main_rows(rows: Sequence[Sequence[Coefficient]]) -> list[int]:
 def as_array(model: Model, y: Vector) -> Array:
     """A packed state as one array, with the species along its first axis."""
     return y[0] if model.packing.stacked else jnp.stack(y)
+
+
+def like_array(model: Model) -> tuple[ShapeDtypeStruct, ShapeDtypeStruct]:
+    """The shapes of such an array and of h."""
+    (y,) = model.packing.stack().abstract()
+    return y, ShapeDtypeStruct((), y.dtype)
 
 
 def one_number(value: ArrayLike, name: str, like: Array) -> Array:

@@ -5,7 +5,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,10 +16,12 @@ from ..linear.vectors import Vector
 from ..model.model import Model
 from . import damping
 from .base import Trial, require_embedded
+from .closures import Closure
 from .denominators import Coefficient, in_precision
 from .explicit import (
     ExplicitScheme,
     as_array,
+    like_array,
     main_rows,
     one_number,
 )
@@ -137,6 +139,22 @@ class GeCo(GeCoScheme):
         self.phi = tuple(map(_checked, factors))
         require_embedded(embedded, order, s)
         self.embedded, self.order = embedded, order
+
+    def traced_for(self, model: Model) -> Self:
+        y, h = like_array(model)
+
+        def traced(count: int, phi: Factor) -> Factor:
+            if not callable(phi):
+                return phi
+            return Closure.trace(
+                lambda *args: one_number(phi(*args), "phi", args[-1]),
+                (y,) * count,
+                y,
+                h,
+            )
+
+        phi = tuple(traced(*pair) for pair in enumerate(self.phi, start=1))
+        return eqx.tree_at(lambda scheme: scheme.phi, self, phi)
 
     def factor(self, stage: Pending) -> Array:
         phi = self.phi[len(stage.stages) - 1]

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linear.guards import usable_denominator
-from ..linear.network import OUTSIDE, PairFlows, Rates
-from ..linear.vectors import Vector, accumulate
+from ..linear.network import PairFlows, Rates
+from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.model import Model
 from .base import Scheme, Trial
 from .denominators import Coefficient, Denominator, evaluate, in_precision, is_fixed
+from .entrywise import Budget, Entrywise
 
 _ROUNDING = 1e-15
 
@@ -27,15 +28,6 @@ class Stage(NamedTuple):
     """The combination of earlier stages to start from, if that is not y."""
     node: Coefficient | None = None
     """The stage's time as a fraction of h, if the weights do not imply it."""
-    source_scale: float = 1.0
-
-
-class Sweep(NamedTuple):
-    """Every stage of a step, with its denominator. Both start at stage 0."""
-
-    values: list[Vector]
-    denominators: list[Vector]
-    negative: Array
 
 
 def nonzero(coefficients: Mapping[int, Coefficient]) -> dict[int, Coefficient]:
@@ -50,22 +42,20 @@ def reverse(flows: PairFlows) -> PairFlows:
     return {(dst, src): rate for (src, dst), rate in flows.items()}
 
 
-def _directed(
-    weight: Coefficient, flows: PairFlows
-) -> Iterator[tuple[Coefficient, PairFlows]]:
-    """Write a weight on some flows with non-negative weights only."""
+def directed(weight: Coefficient) -> Iterator[tuple[Coefficient, bool]]:
+    """Write a weight as non-negative ones, and whether the flows run forwards in each."""
     if is_fixed(weight):
-        yield abs(weight), flows if weight > 0 else reverse(flows)
+        yield abs(weight), weight > 0
     else:
-        yield jnp.where(weight >= 0, weight, 0), flows
-        yield jnp.where(weight >= 0, 0, -weight), reverse(flows)
+        yield jnp.where(weight >= 0, weight, 0), True
+        yield jnp.where(weight >= 0, 0, -weight), False
 
 
 def _amounts(terms: Iterable[tuple[Coefficient, PairFlows]], h: Array) -> PairFlows:
     steps = [
-        (h * size, some)
+        (h * size, flows if forwards else reverse(flows))
         for weight, flows in terms
-        for size, some in _directed(in_precision(weight, h), flows)
+        for size, forwards in directed(in_precision(weight, h))
     ]
     return accumulate(
         (key, size * rate) for size, flows in steps for key, rate in flows.items()
@@ -92,36 +82,63 @@ def main_stages(stages: Sequence[Stage]) -> list[int]:
     return sorted(found)
 
 
-def sweep(
-    stages: Sequence[Stage], model: Model, t: Array, y: Vector, h: Array
-) -> Sweep:
-    """Compute the stages in turn, evaluating rates only where a weight needs them."""
-    values, denominators, times = [y], [y], nodes(stages)
-    rates: dict[int, Rates] = {}
-    flows: dict[int, PairFlows] = {}
-    for stage in stages:
-        weights = nonzero(stage.weights)
-        for k in weights.keys() - rates.keys():
-            time = t + in_precision(times[k], h) * h if k else t
-            rates[k] = model.rates(time, values[k])
-            flows[k] = model.network.flows(rates[k])
-        moved = _amounts(((weight, flows[k]) for k, weight in weights.items()), h)
-        if stage.source_scale != 1:
-            sources = [key for key in moved if key[0] == OUTSIDE]
-            moved |= {key: stage.source_scale * moved[key] for key in sources}
-        start = y
+class Sweep:
+    """The stages of a step, in turn. Rates are evaluated only where they are needed."""
+
+    def __init__(
+        self, stages: Sequence[Stage], model: Model, t: Array, y: Vector, h: Array
+    ) -> None:
+        self.values, self.denominators = [y], [y]
+        self.rates: dict[int, Rates] = {}
+        self._flows: dict[int, PairFlows] = {}
+        self._model, self._t, self._h, self._nodes = model, t, h, nodes(stages)
+        for stage in stages:
+            self._solve(stage)
+
+    def _flows_at(self, k: int) -> PairFlows:
+        if k not in self._flows:
+            t, h = self._t, self._h
+            time = t + in_precision(self._nodes[k], h) * h if k else t
+            self.rates[k] = self._model.rates(time, self.values[k])
+            self._flows[k] = self._model.network.flows(self.rates[k])
+        return self._flows[k]
+
+    def _budgets(self, k: int) -> list[Budget]:
+        flows, y, loss = self._flows_at(k), self.values[0], self._model.network.loss
+        return list(map(Budget, loss(reverse(flows), y), loss(flows, y)))
+
+    def evaluate(self, formula: Denominator, count: int) -> Vector:
+        """The value of a formula in the first `count` stages."""
+        stages, rates = self.values[:count], {}
+        if callable(formula):
+            formula = Entrywise.of(formula, count, self._model.packing.abstract()[0])
+            rates = {k: self._budgets(k) for k in formula.rates_read}
+        # Any array can stand for rates that are not read.
+        budgets = [rates.get(k) or map(Budget, x, x) for k, x in enumerate(stages)]
+        leaves = zip(zip(*stages), zip(*budgets))
+        return tuple(evaluate(formula, x, self._h, own) for x, own in leaves)
+
+    def _solve(self, stage: Stage) -> None:
+        values, h = self.values, self._h
+        weights = nonzero(stage.weights).items()
+        moved = _amounts([(weight, self._flows_at(k)) for k, weight in weights], h)
+        start = values[0]
         if stage.start is not None:
             mix = nonzero(stage.start).items()
             start = tuple(
                 jnp.asarray(sum(in_precision(c, h) * leaves[k] for k, c in mix))
                 for leaves in zip(*values)
             )
-        denominator = evaluate(stage.denominator, values, h)
-        denominators.append(denominator)
-        values.append(
-            model.network.solve(start, moved, denominator) if moved else start
-        )
-    return Sweep(values, denominators, model.any_negative(*rates.values()))
+        denominator = self.evaluate(stage.denominator, len(values))
+        self.denominators.append(denominator)
+        solve = self._model.network.solve
+        values.append(solve(start, moved, denominator) if moved else start)
+
+
+def _may_be_negative(denominator: Denominator) -> bool:
+    if isinstance(denominator, int | Mapping):
+        return False
+    return callable(denominator) or not all(is_fixed(term[0]) for term in denominator)
 
 
 def patankar_weights(x: Vector, denominator: Vector) -> Vector:
@@ -152,17 +169,25 @@ class PatankarScheme(Scheme):
 
     def advance(self, model: Model, t: Array, y: Vector, h: Array) -> Trial:
         stages, estimate = self.stages, self.estimate
-        values, denominators, negative = sweep(stages, model, t, y, h)
+        sweep = Sweep(stages, model, t, y, h)
+        values, denominators = sweep.values, sweep.denominators
         embedded = error = None
         if estimate is not None:
-            embedded = evaluate(estimate, values, h)
+            embedded = sweep.evaluate(estimate, len(stages))
             error = tuple(a - b for a, b in zip(values[-1], embedded))
         solved = [k for k in main_stages(stages)[1:] if nonzero(stages[k - 1].weights)]
+        signs = [
+            ~(x < 0)
+            for stage, denominator in zip(stages, denominators[1:])
+            if _may_be_negative(stage.denominator) and nonzero(stage.weights)
+            for x in denominator
+        ]
         return Trial(
             values[-1],
             error,
             embedded,
             (y, *(values[k] for k in solved[:-1])),
             tuple(patankar_weights(values[k], denominators[k]) for k in solved),
-            negative,
+            model.any_negative(*sweep.rates.values()),
+            negative_denominator=~everywhere(signs) if signs else None,
         )

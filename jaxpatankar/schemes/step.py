@@ -26,7 +26,8 @@ class Step(eqx.Module):
             Solves that only feed a denominator are left out.
         weights: The weights (Patankar's, or GeCo's φ) along a leading axis: those of
             each stage after the first, then those of the update.
-        ok: False if a rate was negative, or the new state is not finite.
+        ok: False if a rate or a denominator was negative, an implicit stage was not
+            solved, or the new state is not finite.
     """
 
     y: State
@@ -104,7 +105,7 @@ def _step(
     y = system.complete(y)
     args = with_python_arithmetic(system, y, args)
     model = scheme.model_of(system.describe(y, args), linear_solver)
-    packing = model.packing
+    scheme, packing = scheme.traced_for(model), model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)
     trial = in_kernel(try_step, scheme, model, t, packing.pack(y), h, refusal=refusal)
 
@@ -118,5 +119,5 @@ def _step(
         None if trial.embedded is None else packing.unpack(trial.embedded),
         along_axis(trial.stages),
         along_axis(trial.weights),
-        ~trial.negative & model.admits(trial.y),
+        trial.is_valid(model),
     )

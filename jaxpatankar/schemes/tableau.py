@@ -33,7 +33,8 @@ def known(value: Coefficient) -> float | None:
     return None if isinstance(value, jax.core.Tracer) else float(value)
 
 
-def _entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
+def entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
+    """The entries of a row, or the rows of a matrix."""
     # Indexing a concrete array under `jit` would hide its values.
     concrete = isinstance(row, Array) and not isinstance(row, jax.core.Tracer)
     return np.asarray(row).tolist() if concrete else list(row)
@@ -41,8 +42,8 @@ def _entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
 
 def explicit_tableau(A: Matrix, b: Weights) -> tuple[tuple[Row, ...], Row]:
     """Check an explicit Butcher tableau, and cut each row off at the diagonal."""
-    weights = tuple(coefficient(x, "b") for x in _entries(b))
-    rows = [[coefficient(x, "A") for x in _entries(row)] for row in _entries(A)]
+    weights = tuple(coefficient(x, "b") for x in entries(b))
+    rows = [[coefficient(x, "A") for x in entries(row)] for row in entries(A)]
     s = len(weights)
     if not s or len(rows) != s or any(len(r) not in (i, s) for i, r in enumerate(rows)):
         raise ValueError(
