@@ -101,7 +101,7 @@ class _Start(eqx.Module):
             lag = grown_lag(jnp.zeros_like(length), length)
             description = with_demands_limited(description, lag)
         model = scheme.model_of(description)
-        packing = model.packing
+        scheme, packing = scheme.traced_for(model), model.packing
         t0, t1 = jnp.asarray(t0, packing.dtype), jnp.asarray(t1, packing.dtype)
         # Diffrax ends a step one float before a jump, which t0 + h must not pass.
         h = lax.stop_gradient(t1 - t0)
@@ -110,7 +110,7 @@ class _Start(eqx.Module):
         trial = in_kernel(
             try_step, scheme, model, t0, start, with_value(t1 - t0, h), needs
         )
-        valid = ~trial.negative & model.admits(start) & model.admits(trial.y)
+        valid = trial.is_valid(model) & model.admits(start)
         error = None if trial.error is None else packing.unpack(trial.error)
         points = trial.interpolant and tuple(
             map(packing.unpack, trial.interpolant.points)

@@ -150,9 +150,10 @@ class Record(NamedTuple):
     unseeded: Array | None = None
 
 
-def first_code(*cases: tuple[Array | bool, Array | Code]) -> Array:
+def first_code(*cases: tuple[Array | bool | None, Array | Code]) -> Array:
     """The code of the first `(condition, code)` that holds, or else the last."""
     result = jnp.int32(cases[-1][1])
     for holds, code in reversed(cases[:-1]):
-        result = jnp.where(holds, jnp.int32(code), result)
+        if holds is not None:
+            result = jnp.where(holds, jnp.int32(code), result)
     return result

@@ -158,7 +158,7 @@ def _problem(system: System, settings: Settings, y0: State, args: Args) -> IVP:
         adapts = settings.dt is None
         max_steps = _DEFAULT_MAX_STEPS + len(stops.end) if adapts else 2**31 - 1
     return IVP(
-        scheme,
+        scheme.traced_for(model),
         model,
         events,
         packing.pack(y0),

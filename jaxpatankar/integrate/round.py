@@ -74,7 +74,7 @@ def take_round(
 
     seen = jax.tree.map(lax.stop_gradient, trial)
     tried = _Tried(frozen, old, plan, full, at, end, seen)
-    valid = ~seen.negative & at.model.admits(seen.y)
+    valid = seen.is_valid(at.model)
     control, accept, stuck = frozen.controller.adapt(
         old.control, bounds, plan.step, old.y, seen, valid
     )
@@ -102,6 +102,8 @@ def take_round(
         (~(stuck & (accepted | failed)), Code.OK),
         (valid, Code.STEP_TOO_SMALL),
         (seen.negative, Code.NEGATIVE_RATE),
+        (seen.negative_denominator, Code.NEGATIVE_DENOMINATOR),
+        (seen.unsolved, Code.UNSOLVED_STAGE),
         (~everywhere(jnp.isfinite(x) for x in seen.y), Code.NOT_FINITE),
         (True, Code.NEGATIVE_STATE),
     )
