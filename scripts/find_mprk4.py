@@ -8,7 +8,8 @@ than optax.
 
 One freedom is left. The fifth solve may split its weight of 2/3 at the midpoint in any
 way between stages 2 and 4. With `a` on stage 2, R(−∞) is (a − 1)/2, and the leading
-error constant changes little. MPRK4 takes a = 1/2.
+error constant changes little. MPRK4 takes a = 1/2. It also bounds the ratios Y_1/Y_0 and
+Y_2/Y_0 in its second and third PWD, which changes no condition up to order 4.
 """
 
 import itertools
@@ -22,7 +23,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxpatankar as jp
-from jaxpatankar.design.conditions import residuals
+from jaxpatankar.design.conditions import errors
 from jaxpatankar.design.families import TreeFamily
 from jaxpatankar.design.series import Coefficients
 
@@ -81,7 +82,7 @@ def show(scheme: jp.MPRK) -> None:
     rows = [*scheme.A[1:], scheme.b]
     for k, (row, pwd) in enumerate(zip(rows, scheme.denominators), 1):
         if isinstance(pwd, tuple):
-            pwd = " + ".join(f"{exactly(share)} {powers}" for share, powers in pwd)
+            pwd = " + ".join(f"{exactly(share)} {powers}" for share, *powers in pwd)
         print(f"  solve {k}: weights {' '.join(map(exactly, row))}; PWD {pwd}")
 
 
@@ -92,12 +93,12 @@ def member(x: Any) -> WholePowers:
 
 def conditions(x: jax.Array) -> jax.Array:
     """The 36 residuals of order 4."""
-    return jnp.concatenate(residuals(member(x), 4))
+    return jnp.concatenate(errors(member(x), 4))
 
 
 def traded(x: jax.Array, weight: float) -> jax.Array:
     """The residuals, and the coefficients of the leading error times `weight`."""
-    *lower, leading = residuals(member(x), 5)
+    *lower, leading = errors(member(x), 5)
     return jnp.concatenate([*lower, weight * leading])
 
 
@@ -128,7 +129,7 @@ def minimiser(fn: Callable[..., jax.Array]) -> Callable[..., tuple[np.ndarray, f
 
 def candidates(starts: int) -> Iterator[tuple[float, np.ndarray]]:
     """Trade the conditions against the error, then prune and meet them exactly."""
-    meet, slide, errors = minimiser(conditions), minimiser(traded), jax.jit(traded)
+    meet, slide, leading = minimiser(conditions), minimiser(traded), jax.jit(traded)
     random = np.random.default_rng(0)
     for _ in tqdm(range(starts)):
         x, residual = slide(random_start(random), 0.01, stall=0.99)
@@ -137,7 +138,7 @@ def candidates(starts: int) -> Iterator[tuple[float, np.ndarray]]:
         x, _ = slide(x, 0.001, stall=0.99)
         x, residual = meet(np.where(x**2 < 1e-3, 0, x), stall=0.9)
         if residual < 1e-9:
-            yield float(np.linalg.norm(errors(x, 1.0))), x
+            yield float(np.linalg.norm(leading(x, 1.0))), x
 
 
 if __name__ == "__main__":

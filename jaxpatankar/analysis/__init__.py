@@ -2,6 +2,7 @@
 
 from .additive import NSARKForm, nsark_form
 from .differentials import elementary_differential, nb_series
+from .exchanges import SteadyStateScan, overshoot_limit, steady_state_scan
 from .orders import check_order, order
 from .report import Condition, OrderReport
 from .stability import stability_function
@@ -12,6 +13,7 @@ __all__ = [
     "Convergence",
     "NSARKForm",
     "OrderReport",
+    "SteadyStateScan",
     "WorkPrecision",
     "check_order",
     "convergence",
@@ -19,6 +21,8 @@ __all__ = [
     "nb_series",
     "nsark_form",
     "order",
+    "overshoot_limit",
     "stability_function",
+    "steady_state_scan",
     "work_precision",
 ]

@@ -20,6 +20,14 @@ def register(commands: argparse._SubParsersAction) -> None:
     add("--order", type=int, required=True, help="the order to reach")
     add("--solves", type=int, required=True, help="linear solves in a step")
     add("--terms", type=int, default=1, help="products of powers in a denominator")
+    add("--bounded", action="store_true", help="give each product a bounded ratio")
+    add(
+        "--steady-states",
+        type=float,
+        default=0.0,
+        metavar="WEIGHT",
+        help="rank and steer against false steady states (try 10)",
+    )
     add("--starts", type=int, default=32, help="random starts (default: 32)")
     add("--steps", type=int, default=2000, help="optimiser steps (default: 2000)")
     add("--seed", type=int, default=0, help="the seed of the starts (default: 0)")
@@ -37,11 +45,16 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError(
             f"`--out` is {out}, but must name a file in a folder that exists."
         )
+    ranking = design.Ranking(steady_states=options.steady_states)
+    if options.unranked:
+        ranking = design.Ranking(0, 0, 0, options.steady_states)
     found = design.search(
         options.order,
-        family=design.FreeWeights(options.solves, terms=options.terms),
+        family=design.FreeWeights(
+            options.solves, terms=options.terms, bounded=options.bounded
+        ),
         key=jax.random.key(options.seed),
-        ranking=None if options.unranked else design.Ranking(),
+        ranking=None if ranking == design.Ranking(0, 0, 0) else ranking,
         starts=options.starts,
         steps=options.steps,
     )

@@ -1,5 +1,6 @@
 """Families of schemes, and the optax search over them."""
 
+from .conditions import residuals
 from .families import Family, FixedTableau, FreeWeights
 from .ranking import Ranking
 from .searching import SearchResult, search
@@ -12,6 +13,7 @@ __all__ = [
     "Ranking",
     "SearchResult",
     "load",
+    "residuals",
     "save",
     "search",
 ]

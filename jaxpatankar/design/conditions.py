@@ -1,67 +1,83 @@
-"""The residuals of the order conditions, from the trees or by autodiff in h."""
-
-from collections.abc import Callable
+"""The residuals of the order conditions."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..linear.vectors import Vector
-from ..model.build import build_model
-from ..systems.flows import Ends, Flows
-from .families import Family, TreeFamily
+from ..schemes.base import Scheme
+from ..schemes.discovered import GuardedMPRK
+from ..schemes.nsark import NSARK
+from ..schemes.patankar import PatankarScheme
+from ..schemes.step import require_scheme
+from .expansion import composed, expand
+from .families import Family, TreeFamily, whole_number
 from .forests import tables
+from .samples import Samples, samples
 from .series import defects
 
-_FLOWS = [(0, 1), (1, 0), (None, 0), (None, 1), (0, None), (1, None)]
+
+def residuals(scheme: Scheme, order: int) -> Array:
+    """A vector that is zero if a scheme has this order. It works under `jit` and `grad`.
+
+    It holds the Taylor coefficients of the local error, from h to h^order, on fixed
+    random systems with amounts from 1e-4 to 1e4. Its sum of squares is a loss to fit
+    a scheme by. `jp.analysis.check_order` then checks the result on other systems.
+
+    A Patankar scheme is cheap at any order, whatever its denominators. Any other is
+    differentiated whole, and the time to compile that grows fast with the order.
+
+    Args:
+        scheme: Any scheme. Its coefficients may be traced, and so may the values that
+            its functions close over.
+        order: The order to reach.
+
+    Returns:
+        The residuals, in JAX's default precision.
+
+    Example:
+        ```python
+        def loss(power):
+            pwd = {0: 1 - power, 1: power}
+            midpoint = jp.MPRK([[], [0.5]], [0, 1], [0, pwd])
+            return jnp.sum(jp.design.residuals(midpoint, 2) ** 2)
+
+        print(jax.grad(loss)(1.0))
+        ```
+    """
+    require_scheme(scheme)
+    return jnp.concatenate(_on_samples(scheme, whole_number(order, "order", 1)))
 
 
-def residuals(family: Family, order: int) -> list[Array]:
+def errors(member: Family, order: int) -> list[Array]:
     """The coefficients of h, h², ..., h^order in the local error of a member."""
-    if not isinstance(family, TreeFamily):
-        return _by_autodiff(family, order)
-    found = defects(family.coefficients(), order, family.signed)[-1]
-    orders = tables(order, family.signed).order
+    if not isinstance(member, TreeFamily):
+        return _on_samples(member.scheme(), order)
+    found = defects(member.coefficients(), order, member.signed)[-1]
+    orders = tables(order, member.signed).order
     return [found[orders == n] for n in range(1, order + 1)]
 
 
-def _by_autodiff(family: Family, order: int) -> list[Array]:
-    """Expand one step on random smooth systems, one in each cell of a grid."""
-    cells = max(8, np.count_nonzero(tables(order).order == order))
-    random = np.random.default_rng(order)
-    sizes = random.uniform(0.3, 1.0, (len(_FLOWS), cells))
-    slopes = random.uniform(-1.0, 1.0, (len(_FLOWS), 2, cells))
-    start = random.uniform(0.7, 1.3, (2, cells))
-
-    def flows(t: Array, y: Array, args: None) -> dict[Ends, Array]:
-        rates = sizes * jnp.exp((slopes * (y - start)).sum(axis=1))
-        return dict(zip(_FLOWS, rates))
-
-    scheme, zero = family.scheme(), jnp.zeros(())
-    model = build_model(Flows(flows).describe(start, None))
-    y = model.packing.pack(start)
-
-    def exact(y: Vector, n: int) -> Vector:
-        if n == 0:
-            return y
-        slope = tuple(x / n for x in model.derivative(zero, y))
-        return jax.jvp(lambda y: exact(y, n - 1), (y,), (slope,))[1]
-
-    steps = _taylor(lambda h: jnp.stack(scheme.advance(model, zero, y, h).y), order)
-    return [
-        (steps[n] - jnp.stack(exact(y, n))).ravel() / np.sqrt(2 * cells)
-        for n in range(1, order + 1)
-    ]
+def _on_samples(scheme: Scheme, order: int) -> list[Array]:
+    terms = len(scheme.b) if isinstance(scheme, NSARK) else None
+    systems, exact = samples(order, terms)
+    # A subclass with a step of its own need not be what its stages say.
+    is_plain = type(scheme).advance in (PatankarScheme.advance, GuardedMPRK.advance)
+    if is_plain and isinstance(scheme, PatankarScheme):
+        found = jnp.stack(expand(scheme.stages, systems, order))
+    else:
+        found = jax.vmap(lambda x: _by_autodiff(scheme, x, order, bool(terms)), -1, -1)(
+            systems
+        )
+    relative = (found - exact) / (systems.start * np.sqrt(systems.start.size))
+    return [x.ravel() for x in relative[1:]]
 
 
-def _taylor(fn: Callable[[Array], Array], degree: int) -> list[Array]:
-    """The Taylor coefficients of `fn` at 0, from degree 0 up."""
+def _by_autodiff(scheme: Scheme, sample: Samples, order: int, split: bool) -> Array:
+    model = scheme.model_of(sample.system(split).describe(sample.start, None))
+    y = model.packing.pack(sample.start)
 
-    def upto(n: int, h: Array) -> list[Array]:
-        if n == 0:
-            return [fn(h)]
-        lower, slopes = jax.jvp(lambda h: upto(n - 1, h), (h,), (jnp.ones_like(h),))
-        return [*lower, slopes[-1] / n]
+    def step(h: Array) -> Array:
+        return model.packing.unpack(scheme.advance(model, jnp.zeros(()), y, h).y)
 
-    return upto(degree, jnp.zeros(()))
+    return jnp.stack(composed(step, list(jnp.eye(order + 1)[1])))

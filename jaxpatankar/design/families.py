@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..schemes.base import Scheme
-from ..schemes.denominators import Denominator
+from ..schemes.denominators import Denominator, Powers, Term
 from ..schemes.mprk import MPRK
 from ..schemes.tableau import Matrix, Weights, explicit_tableau
 from .series import Coefficients
@@ -80,31 +80,29 @@ class TreeFamily(Family):
     def scheme(self) -> MPRK:
         arrays = self.coefficients()
         if not any(isinstance(x, jax.core.Tracer) for x in arrays):
-            arrays = [np.asarray(x) for x in arrays]
-        weights, shares, exponents = arrays
-        s = len(weights)
-        rows = [[weights[k, j] for j in range(k + 1)] for k in range(s)]
+            arrays = jax.tree.map(np.asarray, arrays)
+        s = len(arrays.weights)
+        rows = [[arrays.weights[k, j] for j in range(k + 1)] for k in range(s)]
         denominators = [
-            k
-            if k == 0 or (self.embedded and k == s - 1)
-            else _denominator(shares[k], exponents[k, :, : k + 1])
+            k if k == 0 or (self.embedded and k == s - 1) else _denominator(arrays, k)
             for k in range(s)
         ]
         return MPRK([[], *rows[:-1]], rows[-1], denominators)
 
 
-def _denominator(
-    shares: Array | np.ndarray, exponents: Array | np.ndarray
-) -> Denominator:
-    def present(x: Array | np.floating) -> bool:
+def _denominator(arrays: Coefficients, k: int) -> Denominator:
+    def present(x: Array) -> bool:
         return isinstance(x, jax.core.Tracer) or bool(x != 0)
 
-    terms = [
-        (share, {j: power for j, power in enumerate(powers) if present(power)})
-        for share, powers in zip(shares, exponents)
-        if present(share)
-    ]
-    return terms if len(terms) > 1 else terms[0][1]
+    def powers(row: Array) -> Powers:
+        return {j: power for j, power in enumerate(row[: k + 1]) if present(power)}
+
+    def term(i: int) -> Term:
+        plain = arrays.shares[k, i], powers(arrays.exponents[k, i])
+        return plain if arrays.ratios is None else (*plain, powers(arrays.ratios[k, i]))
+
+    terms = [term(i) for i, share in enumerate(arrays.shares[k]) if present(share)]
+    return terms[0][1] if len(terms) == 1 and arrays.ratios is None else terms
 
 
 def whole_number(value: object, name: str, least: int) -> int:
@@ -130,12 +128,17 @@ class _Powers(TreeFamily):
 
     roots: Array  # of the free weights, and then of the shares
     exponents: Array  # all but those of stage 0, which make each sum 1
+    ratios: Array | None  # likewise, for sums of 0
     fixed: tuple[tuple[float, ...] | None, ...] = eqx.field(static=True)
     terms: int = eqx.field(static=True)
     embedded: bool = eqx.field(static=True)
 
     def _start(
-        self, fixed: Sequence[tuple[float, ...] | None], terms: int, embedded: bool
+        self,
+        fixed: Sequence[tuple[float, ...] | None],
+        terms: int,
+        embedded: bool,
+        bounded: bool,
     ) -> None:
         self.fixed, self.embedded = tuple(fixed), embedded
         self.terms = whole_number(terms, "terms", 1)
@@ -143,6 +146,7 @@ class _Powers(TreeFamily):
         even = (weights / np.arange(1, len(weights) + 1)[:, None])[weights]
         self.roots = jnp.asarray(np.sqrt([*even, *np.ones(shares.sum())]))
         self.exponents = jnp.zeros(exponents.sum())
+        self.ratios = self.exponents if bounded else None
 
     def _free(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which weights, shares and exponents are parameters."""
@@ -166,11 +170,16 @@ class _Powers(TreeFamily):
         weights = jnp.asarray(fixed).at[free_weights].set(squares[: free_weights.sum()])
         shares = jnp.ones((s, self.terms))
         shares = shares.at[free_shares].set(squares[free_weights.sum() :])
-        powers = jnp.zeros(free_exponents.shape).at[free_exponents].set(self.exponents)
-        if self.embedded:
-            powers = powers.at[-1, :, -1].set(1)
-        powers = powers.at[:, :, 0].add(1 - powers.sum(axis=2))
-        return Coefficients(weights, shares / shares.sum(axis=1, keepdims=True), powers)
+        shares /= shares.sum(axis=1, keepdims=True)
+
+        def spread(free: Array, total: int) -> Array:
+            powers = jnp.zeros(free_exponents.shape).at[free_exponents].set(free)
+            if self.embedded:
+                powers = powers.at[-1, :, -1].set(total)
+            return powers.at[:, :, 0].add(total - powers.sum(axis=2))
+
+        ratios = None if self.ratios is None else spread(self.ratios, 0)
+        return Coefficients(weights, shares, spread(self.exponents, 1), ratios)
 
     def randomised(self, key: Array) -> Self:
         """Dirichlet rows, and half of each PWD's exponent on the latest result."""
@@ -185,7 +194,7 @@ class _Powers(TreeFamily):
             powers += jax.random.normal(keys[3], powers.shape) / 2
         return eqx.tree_at(
             lambda family: (family.roots, family.exponents),
-            self,
+            super().randomised(jax.random.fold_in(key, 4)),
             (jnp.sqrt(jnp.concatenate([weights, shares])), powers[free_exponents]),
         )
 
@@ -201,10 +210,21 @@ class FreeWeights(_Powers):
         terms: The number of products in each PWD.
         embedded: Whether the update's PWD is the solve before it. That solve is then
             one order lower, and gives the error estimate for adaptive steps.
+        bounded: Whether each product also has a bounded ratio of free powers, as in
+            `MPRK`. A PWD can then extrapolate on short steps and not on long ones.
     """
 
-    def __init__(self, solves: int, *, terms: int = 1, embedded: bool = True) -> None:
-        self._start([None] * whole_number(solves, "solves", 1), terms, embedded)
+    def __init__(
+        self,
+        solves: int,
+        *,
+        terms: int = 1,
+        embedded: bool = True,
+        bounded: bool = False,
+    ) -> None:
+        self._start(
+            [None] * whole_number(solves, "solves", 1), terms, embedded, bounded
+        )
 
 
 class FixedTableau(_Powers):
@@ -218,9 +238,18 @@ class FixedTableau(_Powers):
         b: The s weights of the update.
         solves: The number of linear solves in a step, at least s.
         terms: The number of products of powers in each PWD.
+        bounded: As in `FreeWeights`.
     """
 
-    def __init__(self, A: Matrix, b: Weights, *, solves: int, terms: int = 1) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        b: Weights,
+        *,
+        solves: int,
+        terms: int = 1,
+        bounded: bool = False,
+    ) -> None:
         rows, update = explicit_tableau(A, b)
         s = len(update)
         extra = whole_number(solves, "solves", s) - s
@@ -230,4 +259,4 @@ class FixedTableau(_Powers):
         for k, row in zip([*places[1:], solves], [*rows[1:], update]):
             spread = dict(zip(places, row))
             fixed[k - 1] = tuple(float(spread.get(j, 0)) for j in range(solves))
-        self._start(fixed, terms, embedded=extra > 0)
+        self._start(fixed, terms, extra > 0, bounded)

@@ -2,26 +2,26 @@
 
 import dataclasses
 import math
-from typing import TypeGuard
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
-from ..analysis.stability import stability_function
-from ..model.build import build_model
-from ..systems.flows import Ends, Flows
-from .conditions import residuals
+from ..analysis.exchanges import Exchange
+from .conditions import errors
 from .families import Family, TreeFamily
+from .trials import amplification, chain, step_along_chain, step_of_exchange
 
 _AXIS = np.array([*-np.logspace(0, 3, 10), -1e9])
 _SAFELY_STABLE = 0.9
 _STEP = 0.1
 _EARLY_TIMES = _STEP * np.array([0, 0.01, 0.1, 1])
-_EMPTY = 1e-60  # stands for zero under a logarithm
 _LEAST_QUADRATURE_ERROR = 0.01
+# Distances from an equilibrium, in log(A / B).
+_DISTANCES = np.outer([-1, 1], [0.3, 1, 2, 3.5, 6, 12]).ravel()
+_LEAST_PROGRESS = 0.2
+_MOST_OVERSHOOT = 0.95
+_TINY = 1e-100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +34,16 @@ class Ranking:
             negative axis.
         zeros: The weight of the error of a step in which species start at or near
             zero. It vanishes with h only if the scheme keeps order 3 from zero data.
+        steady_states: The weight of the risk of a false steady state. From starts near
+            and far, on the exchanges of `jp.analysis.steady_state_scan`, a long step
+            should bring the state nearer to the equilibrium. It is off by default, and
+            needs a weight of about 10 to prevail over the other terms.
     """
 
     error: float = 1.0
     stability: float = 1.0
     zeros: float = 1.0
+    steady_states: float = 0.0
 
     def __post_init__(self) -> None:
         for name, weight in dataclasses.asdict(self).items():
@@ -49,22 +54,20 @@ class Ranking:
                 )
 
 
-def is_cheap(family: Family) -> TypeGuard[TreeFamily]:
-    """Whether the terms have closed forms, cheap enough to steer an optimiser."""
-    return isinstance(family, TreeFamily) and not family.signed
-
-
 def assess(family: Family, order: int, ranking: Ranking) -> tuple[Array, Array]:
     """A member's residuals, and numbers whose sum of squares is its score."""
-    errors = residuals(family, order + bool(ranking.error))
-    found = [ranking.error * errors[-1]]
+    series = errors(family, order + bool(ranking.error))
+    found = [ranking.error * series[-1]]
     if ranking.stability:
-        size = abs(amplification(family))
+        size = abs(amplification(family, _AXIS))
         found.append(ranking.stability * size[-1:] / 2)
         found.append(ranking.stability * 5 * jnp.maximum(size - _SAFELY_STABLE, 0))
     if ranking.zeros:
-        error = step_along_chain(family) - _chain(_EARLY_TIMES + _STEP)
+        end = step_along_chain(family, chain(_EARLY_TIMES), _STEP)
+        error = end - chain(_EARLY_TIMES + _STEP)
         found.append(ranking.zeros * jnp.arcsinh(error.ravel() / _STEP**2))
+    if ranking.steady_states:
+        found.append(ranking.steady_states * lack_of_progress(family))
     if isinstance(family, TreeFamily):
         weights = family.coefficients().weights
         # No stage should look at the rates after the end of its step.
@@ -72,7 +75,7 @@ def assess(family: Family, order: int, ranking: Ranking) -> tuple[Array, Array]:
         if family.embedded and order > 1:
             seen = estimate_margin(weights, order)
             found.append(jnp.maximum(1 - seen, 0)[None])
-    return jnp.concatenate(errors[:order]), jnp.concatenate(found)
+    return jnp.concatenate(series[:order]), jnp.concatenate(found)
 
 
 def estimate_margin(weights: Array, order: int) -> Array:
@@ -85,52 +88,25 @@ def estimate_margin(weights: Array, order: int) -> Array:
     return abs(row @ nodes ** (order - 1) - 1 / order) / _LEAST_QUADRATURE_ERROR
 
 
-def amplification(family: Family) -> Array:
-    """R(z) at points along the negative axis, of which the last stands for −∞."""
-    if not is_cheap(family):
-        return jnp.asarray(stability_function(family.scheme(), _AXIS))
-    weights, shares, exponents = family.coefficients()
-    nodes = weights.sum(axis=1)
-    explicit = weights - nodes[:, None] * (shares[..., None] * exponents).sum(axis=1)
+def lack_of_progress(family: Family) -> Array:
+    """By how much long steps fail to approach the equilibria of A ⇌ B.
 
-    def solve(factors: Array, row: PyTree[Array]) -> tuple[Array, Array]:
-        k, parts, node = row
-        factor = (1 + _AXIS * (parts @ factors)) / (1 - _AXIS * node)
-        return factors.at[k].set(factor, mode="drop"), factor
+    A step should cover a share of the way that implicit Euler does, and land nearer
+    than it started if it overshoots. If all steps do, no other state attracts.
+    """
+    linear = np.meshgrid([10, 1e3, 1e6], [0.5, 1e-2, 1e-5, 1e-8])
+    nonlinear = np.meshgrid([10, 1e3, 1e6, 1e9], [0.1, 1, 30, 1000])
+    both = zip(Exchange.of_linear(*linear), Exchange.of_nonlinear(*nonlinear))
+    rates = Exchange(*(np.repeat(np.append(*x), len(_DISTANCES)) for x in both))
+    steady = np.log(rates.equilibrium / (1 - rates.equilibrium))
+    distance = np.resize(_DISTANCES, steady.shape)
+    y = 1 / (1 + np.exp(np.outer([-1, 1], steady + distance)))
 
-    rows = jnp.arange(1, len(nodes) + 1), explicit, nodes
-    return jax.lax.scan(solve, jnp.ones((len(nodes), len(_AXIS))), rows)[1][-1]
+    def covered(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+        return 1 - (jnp.log(a + _TINY) - jnp.log(b + _TINY) - steady) / distance
 
-
-def _chain(t: np.ndarray) -> np.ndarray:
-    """The solution of A → B → C → nothing, with unit rates, from pure A."""
-    return np.exp(-t) * np.array([t**0, t, t**2 / 2])
-
-
-def _chain_flows(t: Array, y: Array, args: None) -> dict[Ends, Array]:
-    return {(0, 1): y[0], (1, 2): y[1], (2, None): y[2]}
-
-
-def step_along_chain(family: Family) -> Array:
-    """One step from the exact state at each of several early times."""
-    y = _chain(_EARLY_TIMES)
-    if not is_cheap(family):
-        model = build_model(Flows(_chain_flows).describe(y, None))
-        t, h = jnp.zeros(()), jnp.asarray(_STEP)
-        return jnp.stack(family.scheme().advance(model, t, model.packing.pack(y), h).y)
-
-    def solve(stages: Array, row: PyTree[Array]) -> tuple[Array, Array]:
-        k, (weights, shares, exponents) = row
-        logs = jnp.tensordot(exponents, jnp.log(stages + _EMPTY), 1)
-        pwd = jnp.tensordot(shares, jnp.exp(jnp.clip(logs, -300, 300)), 1)
-        moved = _STEP * jnp.tensordot(weights, stages, 1)
-        kept, held = pwd / (pwd + moved), [y[0]]
-        for m in range(2):
-            held.append(y[m + 1] + held[m] * moved[m] / (pwd[m] + moved[m]))
-        stage = jnp.stack(held) * kept
-        return stages.at[k].set(stage, mode="drop"), stage
-
-    coefficients = family.coefficients()
-    s = len(coefficients.weights)
-    start = jnp.broadcast_to(y, (s, *y.shape))
-    return jax.lax.scan(solve, start, (jnp.arange(1, s + 1), coefficients))[1][-1]
+    euler = rates.implicit_euler(y[0], 1.0)
+    way = covered(*step_of_exchange(family, rates, y))
+    short = jnp.maximum(_LEAST_PROGRESS - way / covered(euler, 1 - euler), 0)
+    far = jnp.maximum(way - 1 - _MOST_OVERSHOOT, 0)
+    return jnp.arcsinh(short + far) / math.sqrt(len(steady))

@@ -1,26 +1,26 @@
 """The search over a family of schemes."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from tqdm import tqdm
 
 from ..analysis import check_order
 from ..schemes.base import Scheme
 from ..schemes.mprk import MPRK
-from .conditions import residuals
+from ..schemes.ssp import SSPMPRK
 from .families import Family, FreeWeights, TreeFamily, whole_number
-from .optimise import adam, descend, lbfgs, polisher
-from .ranking import Ranking, assess, estimate_margin, is_cheap
+from .optimise import adam, compiled, descend, for_each, from_optax, lbfgs, polisher
+from .problem import Problem
+from .ranking import Ranking, estimate_margin
 
 _MET = 1e-13  # the largest residual that counts as rounding
 _WORTH_POLISHING = 2e-3
-_RANKING_WEIGHT = 3e-3
 _EVERY_TERM = Ranking()
 
 
@@ -38,6 +38,8 @@ class SearchResult:
             has been through `check_order`.
         losses: The least loss so far at each step, one column for each start. It
             jumps where L-BFGS takes over and the ranking terms join it.
+        family: The family that was searched, with the parameters of `scheme` in the
+            precision in which they were given.
     """
 
     ok: bool
@@ -46,6 +48,7 @@ class SearchResult:
     order: int
     candidates: tuple[Scheme, ...] = dataclasses.field(repr=False)
     losses: np.ndarray = dataclasses.field(repr=False)
+    family: Family = dataclasses.field(repr=False)
 
     @property
     def history(self) -> np.ndarray:
@@ -79,6 +82,8 @@ def search(
     key: Array | None = None,
     family: Family | None = None,
     ranking: Ranking | None = _EVERY_TERM,
+    loss: Callable[[Scheme], Array] | None = None,
+    optimiser: optax.GradientTransformation | None = None,
     starts: int = 32,
     steps: int = 2000,
     progress: bool = True,
@@ -86,9 +91,10 @@ def search(
     """Search for a scheme of some order, from many random starts at once.
 
     Adam descends the squared order-condition residuals for half of the steps. L-BFGS
-    goes on, and a least-squares polish takes the last digits. The ranking terms sort
-    the schemes that meet the conditions; in a built-in family with non-negative
-    weights they also steer L-BFGS. All of it runs in float64, whatever JAX's setting.
+    goes on, and a least-squares polish takes the last digits. The ranking terms and
+    `loss` sort the schemes that meet the conditions. `loss` and the term for steady
+    states also steer both optimisers; in a built-in family with non-negative weights,
+    the other terms steer L-BFGS. All of it runs in float64, whatever JAX's setting.
 
     Args:
         order: The order to reach.
@@ -97,6 +103,11 @@ def search(
         family: The schemes to search.
         ranking: What makes one scheme of this order better than another, or `None`
             to take any that meets the conditions.
+        loss: A term of your own: a function from a scheme to a number, which JAX can
+            differentiate. It is added to the squares of the ranking terms, which are
+            about 1, and the sum joins the squared residuals with a weight of 1e-5.
+        optimiser: An optax optimiser, in place of Adam. Its parameters are the
+            family's floating-point arrays, in the family's own structure.
         starts: The number of random starts.
         steps: The number of optimiser steps from each start.
         progress: Whether to show a progress bar.
@@ -118,10 +129,20 @@ def search(
         raise ValueError(
             f"`key` must be a JAX key, but got {key!r}. Use `jax.random.key(seed)`."
         )
+    if loss is not None and not callable(loss):
+        raise ValueError(
+            f"`loss` must be a function of a scheme, but got {loss!r}. Write "
+            "`loss=lambda scheme: ...`."
+        )
+    if not isinstance(optimiser, optax.GradientTransformation | None):
+        raise ValueError(
+            f"`optimiser` must be one of optax's, but got {optimiser!r}. Use "
+            "`optax.adam(1e-2)`, for example."
+        )
     with jax.enable_x64(True):
-        problem = _Problem(_chosen(solves, family), order, ranking)
+        problem = Problem(_chosen(solves, family), order, ranking, loss)
         keys = jax.random.split(jax.random.key(0) if key is None else key, starts)
-        points, losses = _optimise(problem, keys, steps, progress)
+        points, losses = _optimise(problem, optimiser, keys, steps, progress)
         return _select(problem, points, losses)
 
 
@@ -146,43 +167,12 @@ def _chosen(solves: int | None, family: object) -> Family:
     return family
 
 
-class _Problem:
-    """A family as functions of one flat vector of its parameters."""
-
-    def __init__(self, family: Family, order: int, ranking: Ranking | None) -> None:
-        self.order, self.ranking = order, ranking
-        parameters, self._rest = eqx.partition(family, eqx.is_inexact_array)
-        wide = jax.tree.map(lambda x: jnp.asarray(x, float), parameters)
-        self._given, self._unflatten = ravel_pytree(wide)
-
-    def member(self, x: Array | np.ndarray) -> Family:
-        return eqx.combine(self._unflatten(jnp.asarray(x)), self._rest)
-
-    def flatten(self, member: Family) -> Array:
-        return ravel_pytree(eqx.filter(member, eqx.is_inexact_array))[0]
-
-    def start(self, key: Array) -> Array:
-        return self.flatten(self.member(self._given).randomised(key))
-
-    def residuals(self, x: Array) -> Array:
-        return jnp.concatenate(residuals(self.member(x), self.order))
-
-    def misfit(self, x: Array) -> Array:
-        return jnp.square(self.residuals(x)).sum()
-
-    def score(self, x: Array) -> Array:
-        assert self.ranking is not None
-        return jnp.square(assess(self.member(x), self.order, self.ranking)[1]).sum()
-
-    def loss(self, x: Array) -> Array:
-        if self.ranking is None or not is_cheap(member := self.member(x)):
-            return self.misfit(x)
-        errors, penalties = assess(member, self.order, self.ranking)
-        return errors @ errors + _RANKING_WEIGHT**2 * (penalties @ penalties)
-
-
 def _optimise(
-    problem: _Problem, keys: Array, steps: int, progress: bool
+    problem: Problem,
+    optimiser: optax.GradientTransformation | None,
+    keys: Array,
+    steps: int,
+    progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     points = jax.jit(jax.vmap(problem.start))(keys)
     first, second = steps // 2, steps - steps // 2
@@ -194,12 +184,18 @@ def _optimise(
             bar.set_postfix_str(f"loss {np.fmin.reduce(losses[-1]):.1e}", refresh=False)
             bar.update(len(losses))
 
-        points = descend(adam(problem.misfit, first), points, first, report)
-        points = descend(lbfgs(problem.loss, points.shape[1]), points, second, report)
+        evaluate = for_each(jax.value_and_grad(problem.steered))
+        method = from_optax(
+            optimiser or adam(first), problem.steered, problem.unflatten
+        )
+        points = descend(method, evaluate, points, first, report)
+        if problem.ranking_steers:
+            evaluate = for_each(jax.value_and_grad(problem.ranked))
+        points = descend(lbfgs(points.shape[1]), evaluate, points, second, report)
     return np.asarray(points), np.concatenate(history)
 
 
-def _select(problem: _Problem, points: np.ndarray, losses: np.ndarray) -> SearchResult:
+def _select(problem: Problem, points: np.ndarray, losses: np.ndarray) -> SearchResult:
     polish = polisher(problem.residuals, evaluations=150)
 
     def finish(x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -212,17 +208,22 @@ def _select(problem: _Problem, points: np.ndarray, losses: np.ndarray) -> Search
 
     finished = sorted(map(finish, points), key=lambda pair: pair[1])
     met = [pair for pair in finished if pair[1] < _MET]
-    if len(met) > 1 and problem.ranking is not None:
-        score = jax.jit(problem.score)
+    if len(met) > 1 and problem.ranks:
+        score = compiled(problem.score)
         met.sort(key=lambda pair: np.nan_to_num(score(pair[0]), nan=np.inf))
     order = problem.order
     schemes = [_concrete(problem.member(x), order) for x, _ in met]
     for k, scheme in enumerate(schemes):
         if check_order(scheme, order).ok:
-            return SearchResult(True, scheme, met[k][1], order, (*schemes[k:],), losses)
+            (x, residual), rest = met[k], tuple(schemes[k:])
+            return SearchResult(
+                True, scheme, residual, order, rest, losses, problem.fitted(x)
+            )
     x, residual = finished[0]
     nearest = _concrete(problem.member(x), None)
-    return SearchResult(False, nearest, residual, order, (*schemes,), losses)
+    return SearchResult(
+        False, nearest, residual, order, (*schemes,), losses, problem.fitted(x)
+    )
 
 
 def _concrete(member: Family, order: int | None) -> Scheme:
@@ -231,7 +232,7 @@ def _concrete(member: Family, order: int | None) -> Scheme:
         lambda x: float(x) if eqx.is_inexact_array(x) and x.ndim == 0 else x,
         member.scheme(),
     )
-    if type(scheme) is not MPRK:
+    if not isinstance(scheme, MPRK) or type(scheme) not in (MPRK, SSPMPRK):
         return scheme
     embedded = scheme.embedded
     if isinstance(member, TreeFamily) and member.embedded and order is not None:
@@ -239,4 +240,7 @@ def _concrete(member: Family, order: int | None) -> Scheme:
         embedded = len(scheme.b) - 1 if sees_errors else None
     if order is None or order < 2:
         embedded = None
-    return MPRK(scheme.A, scheme.b, scheme.denominators, embedded=embedded, order=order)
+    A, b, pwds = scheme.A, scheme.b, scheme.denominators
+    if isinstance(scheme, SSPMPRK):
+        return SSPMPRK(scheme.alpha, (*A[1:], b), pwds, embedded=embedded, order=order)
+    return MPRK(A, b, pwds, embedded=embedded, order=order)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..analysis.power_series import Series
 from .forests import Tables, tables
 
 
@@ -22,12 +23,14 @@ class Coefficients(NamedTuple):
 
     Row k belongs to solve k + 1, and may use stages 0 to k. Its PWD is the sum over i
     of `shares[k, i] * prod(stage[j] ** exponents[k, i, j])`. The shares of a PWD sum
-    to 1, and so do the exponents of a product.
+    to 1, and so do the exponents of a product. With `ratios`, whose rows sum to 0, each
+    product has the further factor `bounded(prod(stage[j] ** ratios[k, i, j]))`.
     """
 
     weights: Array  # (s, s)
     shares: Array  # (s, m)
     exponents: Array  # (s, m, s)
+    ratios: Array | None = None  # (s, m, s)
 
 
 def _product(values: Array, table: np.ndarray) -> Array:
@@ -41,13 +44,21 @@ def _compose(derivatives: list[float], series: Array, table: Tables) -> Array:
     return inner @ (outer[:, None] * table.splits)
 
 
-def _reciprocal_pwd(
-    shares: Array, exponents: Array, products: Array, table: Tables
-) -> Array:
+def _log_bounded(count: range) -> list[float]:
+    """The derivatives of log(bounded(exp(u))) at 0."""
+    square = (2 * Series.variable(len(count))).exp()
+    terms = ((3 * square + 1) / (square + 3)).log().terms
+    return [terms[n] * math.factorial(n) for n in count]
+
+
+def _reciprocal_pwd(solve: Coefficients, products: Array, table: Tables) -> Array:
+    _, shares, exponents, ratios = solve
     count = range(table.members.shape[1] + 1)
     inverse = [(-1.0) ** n * math.factorial(n) for n in count]
     log = np.array([0, *inverse])[np.count_nonzero(table.members, axis=1)]
     logs, exp = exponents @ (log * products), [1.0 for _ in count]
+    if ratios is not None:
+        logs += _compose(_log_bounded(count), ratios @ (log * products), table)
     if len(shares) == 1:
         return _compose(exp, -logs[0], table)
     return _compose(inverse, shares @ _compose(exp, logs, table), table)
@@ -82,11 +93,12 @@ def defects(coefficients: Coefficients, order: int, signed: bool = False) -> Arr
     solves = len(coefficients.weights)
 
     def expand(products: Array, row: tuple[Array, Coefficients]) -> tuple[Array, Array]:
-        k, (weights, shares, exponents) = row
+        k, solve = row
+        weights = solve.weights
         sides = [weights]
         if signed:
             sides += [jnp.maximum(weights, 0), jnp.minimum(weights, 0)]
-        reciprocal = _reciprocal_pwd(shares, exponents, products, table)
+        reciprocal = _reciprocal_pwd(solve, products, table)
         stage = _solve(jnp.stack(sides) @ products, reciprocal, table)
         return products.at[k].set(_product(stage, table.members), mode="drop"), stage
 

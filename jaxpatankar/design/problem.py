@@ -1,0 +1,91 @@
+"""What a search minimises, as functions of one flat vector of a family's parameters."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..schemes.base import Scheme
+from .conditions import errors
+from .families import Family
+from .ranking import Ranking, assess, lack_of_progress
+from .trials import is_cheap
+
+_SCORE_WEIGHT = 3e-3**2
+
+
+class Problem:
+    """A family, an order, and what ranks the members of that order."""
+
+    def __init__(
+        self,
+        family: Family,
+        order: int,
+        ranking: Ranking | None,
+        loss: Callable[[Scheme], Array] | None,
+    ) -> None:
+        self.order, self._ranking, self._loss = order, ranking, loss
+        self.ranks = ranking is not None or loss is not None
+        self.ranking_steers = ranking is not None and is_cheap(family)
+        self._given, self._rest = eqx.partition(family, eqx.is_inexact_array)
+        wide = jax.tree.map(lambda x: jnp.asarray(x, float), self._given)
+        self._flat, self.unflatten = ravel_pytree(wide)
+
+    def member(self, x: Array | np.ndarray) -> Family:
+        return eqx.combine(self.unflatten(jnp.asarray(x)), self._rest)
+
+    def fitted(self, x: np.ndarray) -> Family:
+        """That member, in the precision of the family that was given."""
+        found = self.unflatten(jnp.asarray(x))
+        narrow = jax.tree.map(lambda x, like: x.astype(like.dtype), found, self._given)
+        return eqx.combine(narrow, self._rest)
+
+    def flatten(self, member: Family) -> Array:
+        return ravel_pytree(eqx.filter(member, eqx.is_inexact_array))[0]
+
+    def start(self, key: Array) -> Array:
+        return self.flatten(self.member(self._flat).randomised(key))
+
+    def residuals(self, x: Array) -> Array:
+        return jnp.concatenate(errors(self.member(x), self.order))
+
+    def score(self, x: Array) -> Array:
+        """What sorts the members that meet the conditions."""
+        return self._assessed(x)[1]
+
+    def ranked(self, x: Array) -> Array:
+        """The squared residuals, and a little of the score."""
+        misfit, score = self._assessed(x)
+        return misfit + _SCORE_WEIGHT * score
+
+    def steered(self, x: Array) -> Array:
+        """Likewise, with only those terms of the score that must be asked for."""
+        member = self.member(x)
+        score = self._own_loss(member)
+        if weight := self._ranking and self._ranking.steady_states:
+            score += _squares(weight * lack_of_progress(member))
+        return _squares(self.residuals(x)) + _SCORE_WEIGHT * score
+
+    def _assessed(self, x: Array) -> tuple[Array, Array]:
+        member = self.member(x)
+        if self._ranking is None:
+            return _squares(self.residuals(x)), self._own_loss(member)
+        residuals, terms = assess(member, self.order, self._ranking)
+        return _squares(residuals), _squares(terms) + self._own_loss(member)
+
+    def _own_loss(self, member: Family) -> Array:
+        value = jnp.asarray(self._loss(member.scheme()) if self._loss else 0.0)
+        if value.ndim or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"`loss` must return one real number, but returned {jax.typeof(value)}. "
+                "Take a sum of squares, for example."
+            )
+        return value
+
+
+def _squares(x: Array) -> Array:
+    return jnp.square(x).sum()
