@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,6 +45,8 @@ def packed(data: Sequence[object], widens: bool) -> tuple[list[object], Layout]:
     kinds: list[Kind] = []
     operands, floats = [], []
     for x in data:
+        if not x64 and _is_stray_float64(x):
+            x = np.asarray(x)
         if not isinstance(x, float) and _is_too_large(x, x64):
             x = float(x) if isinstance(x, int) else np.asarray(x, float)[()]
         if isinstance(x, float):
@@ -59,6 +62,12 @@ def packed(data: Sequence[object], widens: bool) -> tuple[list[object], Layout]:
     return [*operands, _to_bits(last) if as_bits else last], Layout(
         tuple(kinds), as_bits
     )
+
+
+def _is_stray_float64(x: object) -> bool:
+    """Whether an array is left from when float64 was on. A kernel would misread it."""
+    concrete = isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
+    return concrete and x.dtype == np.float64
 
 
 def _is_too_large(x: object, x64: bool) -> bool:
