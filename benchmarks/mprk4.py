@@ -3,6 +3,7 @@
 Run `python benchmarks/mprk4.py`. Times are CPU times, the least of several runs that
 alternate between the schemes, for one trajectory and for each member of a batch.
 Given the file of a saved scheme, it races that against MPDeC of the same order.
+Given `steady`, it races SteadyMPRK4 against MPRK4.
 """
 
 import functools
@@ -91,7 +92,9 @@ def compare(name: str, problem: Any, new: Any, old: Any) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     pair = jp.MPRK4(), jp.MPRKord4()
-    if sys.argv[1:]:
+    if sys.argv[1:] == ["steady"]:
+        pair = jp.SteadyMPRK4(), jp.MPRK4()
+    elif sys.argv[1:]:
         saved = jp.design.load(sys.argv[1])
         pair = saved, jp.MPDeC(saved.order)
     compare("NPZD", jp.problems.npzd(), *pair)

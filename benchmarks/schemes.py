@@ -17,6 +17,7 @@ SCHEMES = {
     "MPRK43II(0.5)": jp.MPRK43II(0.5),
     "SSPMPRK43()": jp.SSPMPRK43(),
     "MPRK4()": jp.MPRK4(),
+    "SteadyMPRK4()": jp.SteadyMPRK4(),
     "MPRKord4()": jp.MPRKord4(),
     "MPDeC(4)": jp.MPDeC(4),
     "MPDeC(5)": jp.MPDeC(5),
@@ -50,16 +51,22 @@ def drift(scheme: Any) -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(
-        "| Scheme | Order | Solves | R(−∞) | Order from zeros | Invariants | Adapts |"
+        "| Scheme | Order | Solves | R(−∞) | Order from zeros | False steady states "
+        "| No overshoot | Invariants | Adapts |"
     )
-    print("|---|---|---|---|---|---|---|")
+    print("|---" * 9 + "|")
     for name, scheme in SCHEMES.items():
+        scans = (
+            jp.analysis.steady_state_scan(scheme, x) for x in ("linear", "nonlinear")
+        )
         cells = (
             f"`{name}`",
             jp.analysis.order(scheme),
             scheme.linear_solves,
             f"{jp.analysis.stability_function(scheme, -math.inf):.3f}",
             f"{order_from_zeros(scheme):.1f}",
+            ", ".join(str(scan.count) for scan in scans),
+            f"{jp.analysis.overshoot_limit(scheme):g}",
             "all" if drift(scheme) < 1e-14 else "one sum",
             "yes" if scheme.embedded_order else "no",
         )

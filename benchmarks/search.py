@@ -84,7 +84,10 @@ if __name__ == "__main__":
         ):
             first = first or (cpu, clock)
             print(
-                f"{name}: {cpu:.0f} s of CPU (ratio {cpu / first[0]:.2f}), {clock:.0f} s "
-                f"on the clock (ratio {clock / first[1]:.2f}), {memory:.2f} GB\n  {verdict}",
+                f"{name}: {cpu:.0f} s of CPU (ratio {cpu / first[0]:.2f}), "
+                f"{clock:.0f} s on the clock (ratio {clock / first[1]:.2f}), "
+                f"{memory:.2f} GB",
+                verdict,
+                sep="\n  ",
                 flush=True,
             )

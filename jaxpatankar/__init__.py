@@ -11,7 +11,7 @@ from .integrate.explanation import explain
 from .integrate.single import solve
 from .integrate.solution import Solution, SolveError
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
-from .schemes.discovered import MPRK4
+from .schemes.discovered import MPRK4, SteadyMPRK4
 from .schemes.geco import GeCo, GeCo1, GeCo2, GeCo3, GeCo4
 from .schemes.mpdec import MPDeC
 from .schemes.mprk import MPRK
@@ -60,6 +60,7 @@ __all__ = [
     "SolveError",
     "SparsePDS",
     "Split",
+    "SteadyMPRK4",
     "explain",
     "problems",
     "solve",

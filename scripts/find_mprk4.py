@@ -8,8 +8,8 @@ than optax.
 
 One freedom is left. The fifth solve may split its weight of 2/3 at the midpoint in any
 way between stages 2 and 4. With `a` on stage 2, R(−∞) is (a − 1)/2, and the leading
-error constant changes little. MPRK4 takes a = 1/2. It also bounds the ratios Y_1/Y_0 and
-Y_2/Y_0 in its second and third PWD, which changes no condition up to order 4.
+error constant changes little. MPRK4 takes a = 1/2. Its second and third PWD also
+have their factor Y_1/Y_0 bounded, which changes no condition up to order 4.
 """
 
 import itertools

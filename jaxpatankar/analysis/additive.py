@@ -11,6 +11,7 @@ from ..model.choice import MOST_UNROLLED_SPECIES
 from ..schemes.base import Scheme
 from ..schemes.nsark import NSARK
 from ..schemes.step import step
+from ..schemes.tableau import entries
 from ..systems.base import System
 from ..systems.inputs import as_state
 from ..systems.split import Split
@@ -35,7 +36,8 @@ class NSARKForm(eqx.Module):
     @property
     def scheme(self) -> NSARK:
         """The method with these coefficients, which repeats the step on `system`."""
-        return NSARK(self.A, self.b, self.c)
+        A = [[row[:i] for i, row in enumerate(entries(x))] for x in entries(self.A)]
+        return NSARK(A, self.b, self.c)
 
 
 class _Terms(eqx.Module):
@@ -65,7 +67,7 @@ def nsark_form(
     a single term.
 
     Args:
-        scheme: An MPRK scheme in Butcher form, or a GeCo scheme.
+        scheme: An MPRK scheme in Butcher or Shu–Osher form, or a GeCo scheme.
         system: The model.
         t: The time at the start of the step.
         y: The state at that time.
@@ -73,14 +75,15 @@ def nsark_form(
         args: Passed on to the model's functions.
 
     Raises:
-        ValueError: The scheme has no Butcher form, or the system is not small.
+        ValueError: The scheme has no such form, or the system is not small.
     """
     taken = step(scheme, system, t, y, h, args)
     form = butcher_form(scheme)
     if form is None:
         raise ValueError(
             f"`scheme` is {type(scheme).__name__}, which is neither an MPRK scheme in "
-            "Butcher form nor a GeCo scheme. `step(...).weights` gives its weights."
+            "Butcher or Shu–Osher form nor a GeCo scheme. `step(...).weights` gives "
+            "its weights."
         )
     y = system.complete(as_state(y, "y"))
     model = build_model(system.describe(y, args), solves=0)

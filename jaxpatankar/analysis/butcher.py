@@ -1,13 +1,14 @@
 """The Butcher tableau under a scheme, and how its weights make an NSARK method."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, cast
 
 from jax import Array
 
 from ..linear.network import OUTSIDE
 from ..schemes.base import Scheme
+from ..schemes.denominators import Coefficient
 from ..schemes.explicit import main_rows
 from ..schemes.geco import GeCoScheme
 from ..schemes.patankar import PatankarScheme, main_stages, nonzero
@@ -23,10 +24,21 @@ class Butcher(NamedTuple):
     rows: list[list[float]]
     """The rows of A after the first, and then b: one for each of the step's weights."""
     patankar: bool
+    starts: list[list[float]] | None = None
+    """In Shu–Osher form, the shares of the stages in the start of each row."""
 
     @property
     def nodes(self) -> list[float]:
-        return [0.0, *map(sum, self.rows[:-1])]
+        return [cast(float, sum(row)) for row in self._unfolded(self.rows)[:-1]]
+
+    def _unfolded(self, rows: Matrix) -> list[Row]:
+        """The rows of A and then b. A stage inherits those that it starts from."""
+        found: list[Row] = [[0.0] * len(rows)]
+        for i, row in enumerate(rows):
+            for share, earlier in zip(self.starts[i] if self.starts else (), found):
+                row = [a + x * share for a, x in zip(row, earlier)] if share else row
+            found.append(row)
+        return found
 
     @property
     def switches(self) -> bool:
@@ -48,29 +60,39 @@ class Butcher(NamedTuple):
             species = flow[a < 0] if self.patankar else 0
             return a if a == 0 or species == OUTSIDE else a * weights[i][species]
 
-        *A, b = ([entry(i, a) for a in row] for i, row in enumerate(self.rows))
-        return [[0.0] * len(b), *A], b
+        rows = [[entry(i, a) for a in row] for i, row in enumerate(self.rows)]
+        *A, b = self._unfolded(rows)
+        return A, b
 
 
 def butcher_form(scheme: Scheme) -> Butcher | None:
     """The tableau of an MPRK or GeCo scheme, or `None` if it has none."""
+    starts = []
     if isinstance(scheme, GeCoScheme):
         given = (*scheme.A[1:], scheme.b)
         kept = main_rows(given)
         rows = [dict(enumerate(given[k - 1])) for k in kept[1:]]
     elif isinstance(scheme, PatankarScheme):
         main = [(k, scheme.stages[k - 1]) for k in main_stages(scheme.stages)[1:]]
-        if any(s.start is not None or s.node is not None for _, s in main):
+        if any(
+            s.node is not None or (s.start and not nonzero(s.weights)) for _, s in main
+        ):
             return None
         # A stage without weights is y once more, and the step does not report it.
         kept = [0, *(k for k, stage in main if nonzero(stage.weights))]
         rows = [scheme.stages[k - 1].weights for k in kept[1:]]
+        if any(stage.start for _, stage in main):
+            starts = [scheme.stages[k - 1].start or {0: 1.0} for k in kept[1:]]
         if kept[-1] != len(scheme.stages):
             return None
     else:
         return None
-    dense = [[0.0] * len(rows) for _ in rows]
-    for target, row in zip(dense, rows):
+
+    def dense(row: Mapping[int, Coefficient]) -> list[float]:
+        found = [0.0] * len(rows)
         for k, a in nonzero(row).items():
-            target[kept.index(k) if k in kept[:-1] else 0] += float(a)
-    return Butcher(dense, isinstance(scheme, PatankarScheme))
+            found[kept.index(k) if k in kept[:-1] else 0] += float(a)
+        return found
+
+    patankar = isinstance(scheme, PatankarScheme)
+    return Butcher([*map(dense, rows)], patankar, [*map(dense, starts)] or None)

@@ -23,12 +23,7 @@ HIGHEST_REDUCED = 4
 def colours(step: Expansion, form: Butcher | None) -> list[tuple[Matrix, Row]]:
     """The solution-dependent A and b of each colour, or none if there are none."""
     if step.tableau is not None:
-        s = len(step.stages)
-        padded = (
-            [[*row, *[0.0] * (s - len(row))] for row in ((), *rows)]
-            for rows in step.tableau
-        )
-        return [(rows[:-1], rows[-1]) for rows in padded]
+        return [(rows[:-1], rows[-1]) for rows in step.tableau]
     if form is None:
         return []
     if not form.patankar:

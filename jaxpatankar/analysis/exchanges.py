@@ -115,8 +115,8 @@ class SteadyStateScan:
             k = np.argmax(abs(np.log(self.end / self.equilibrium)))
         return (
             f"{verdict} With the rate constants {self.forward[k]:.4g} and "
-            f"{self.back[k]:.4g}, A goes from {self.start[k]:.3g} to {self.end[k]:.3g}, "
-            f"where {self.equilibrium[k]:.3g} is right."
+            f"{self.back[k]:.4g}, A goes from {self.start[k]:.3g} to "
+            f"{self.end[k]:.3g}, where {self.equilibrium[k]:.3g} is right."
         )
 
 
@@ -147,7 +147,12 @@ def steady_state_scan(
     runs = itertools.product(*(_LINEAR if is_linear else _NONLINEAR))
     *parameters, start = np.array(list(runs)).T
     rates = (Exchange.of_linear if is_linear else Exchange.of_nonlinear)(*parameters)
-    end = _ends(scheme, rates, start, _STEPS)[0]
+    return scan(scheme, rates, start)
+
+
+def scan(scheme: Scheme, rates: Exchange, start: np.ndarray) -> SteadyStateScan:
+    """Run each exchange from its start."""
+    end = _ends(scheme, rates, start, _STEPS)
     forward = rates.linear + rates.quadratic
     return SteadyStateScan(forward, rates.back, start, end, rates.equilibrium)
 
@@ -171,7 +176,7 @@ def overshoot_limit(scheme: Scheme) -> float:
         size, share, start = (
             x.ravel() for x in np.meshgrid(sizes, _SHARES, _STARTS, indexing="ij")
         )
-        end = _ends(scheme, Exchange.of_linear(size, share), start, 1)[0]
+        end = _ends(scheme, Exchange.of_linear(size, share), start, 1)
         short = np.sign(start - share) * (end / share - 1) >= -_ROUNDING
         return int(np.argmin([*short.reshape(len(sizes), -1).all(axis=1), False]))
 
@@ -185,7 +190,7 @@ def overshoot_limit(scheme: Scheme) -> float:
 def _ends(scheme: Scheme, rates: Exchange, start: np.ndarray, steps: int) -> np.ndarray:
     with jax.enable_x64(True):
         runs = rates, np.stack([start, 1 - start], axis=1), steps
-        return np.asarray(call_compiled(_run_all, (scheme,), runs, None)).T
+        return np.asarray(call_compiled(_run_all, (scheme,), runs, None))[:, 0]
 
 
 def _run_all(scheme: Scheme, runs: tuple[Exchange, Array, Array]) -> Array:

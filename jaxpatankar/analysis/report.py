@@ -47,6 +47,8 @@ class OrderReport:
         weights: The k in weight = 1 + O(h^k), for each stage after the first and then
             for the update.
         degree: The highest power of h that was examined.
+        amounts: If the local error is too large on some of the random systems only, the
+            least and the largest of their amounts.
     """
 
     scheme: str
@@ -55,6 +57,7 @@ class OrderReport:
     sufficient: tuple[Condition, ...]
     weights: tuple[float, ...]
     degree: int
+    amounts: tuple[float, float] | None = None
 
     @property
     def failed(self) -> tuple[Condition, ...]:
@@ -91,6 +94,10 @@ class OrderReport:
             verdict = (
                 f"{self.scheme} does not have order {self.order}: it fails "
                 f"{len(self.failed)} of {len(self.conditions)} conditions."
+            )
+        if self.amounts:
+            verdict += " The error shows only at amounts from {:.0e} to {:.0e}.".format(
+                *self.amounts
             )
         parts = [verdict, columns(table)]
         if self.weights:

@@ -1,16 +1,18 @@
 """The stability function, from the Jacobian of a step at a steady state."""
 
+import functools
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._compiled import call_compiled
 from ..model.build import build_model
+from ..native import in_kernel
 from ..schemes.base import Scheme
 from ..schemes.step import require_scheme
 from ..systems.inputs import on_host
@@ -47,7 +49,7 @@ def stability_function(
         points = points if species > 2 else points.real.astype(float)
         infinite = jnp.isinf(points)
         points = jnp.append(jnp.where(infinite, -_FAR, points), -_FAR / 100)
-        values = _factors(scheme, points, species)
+        values = call_compiled(_factors, (scheme, species), points, None)
         values, nearer = values[:-1], values[-1]
         unbounded = infinite & (abs(values) > 10 * (1 + abs(nearer)))
         values = jnp.where(unbounded, jnp.copysign(jnp.inf, values.real), values)
@@ -75,31 +77,30 @@ def _ring(t: Array, y: Array, rates: tuple[Array, Array]) -> Array:
     return (rates[0] * shift + rates[1] * shift.T) * y[None, :]
 
 
-@eqx.filter_jit
-def _factors(scheme: Scheme, points: Array, species: int) -> Array:
+def _factors(scheme: Scheme, species: int, points: Array) -> Array:
     angle = 2 * math.pi / species
-    mode = np.exp(-1j * angle * np.arange(species))
+    total = points.real / (math.cos(angle) - 1)
+    bias = points.imag / math.sin(angle) if species > 2 else 0.0
+    column = functools.partial(in_kernel, response, scheme, species)
+    columns = jax.vmap(column)((total + bias) / 2, (total - bias) / 2)
+    # The Jacobian is circulant, so the Fourier mode is an eigenvector.
+    values = columns @ np.exp(1j * angle * np.arange(species))
+    return values if species > 2 else values.real
+
+
+def response(scheme: Scheme, species: int, *rates: Array) -> Array:
+    """The first column of a step's Jacobian, on a ring with a rate each way."""
     steady = np.ones(species)
     # A ring of many species compiles faster with the sparse solver.
     solves = 1 if species == 2 else 1000
+    model = build_model(
+        PDS(_ring).describe(steady, rates), solves, linearised=scheme.uses_jacobian
+    )
 
-    def factor(z: Array) -> Array:
-        total = z.real / (math.cos(angle) - 1)
-        bias = z.imag / math.sin(angle) if species > 2 else 0.0
-        rates = (total + bias) / 2, (total - bias) / 2
-        model = build_model(
-            PDS(_ring).describe(steady, rates), solves, linearised=scheme.uses_jacobian
+    def step(y: Array) -> Array:
+        trial = scheme.advance(
+            model, jnp.zeros(()), model.packing.pack(y), jnp.ones(())
         )
+        return model.packing.unpack(trial.y)
 
-        def step(y: Array) -> Array:
-            trial = scheme.advance(
-                model, jnp.zeros(()), model.packing.pack(y), jnp.ones(())
-            )
-            return model.packing.unpack(trial.y)
-
-        # The Jacobian is circulant, so the Fourier mode is an eigenvector.
-        column = jax.jvp(step, (steady,), (np.eye(species)[0],))[1]
-        value = column @ mode.conj()
-        return value if species > 2 else value.real
-
-    return jax.vmap(factor)(points)
+    return jax.jvp(step, (steady,), (np.eye(species)[0],))[1]

@@ -9,6 +9,7 @@ that a small step takes, also where the two sides tie at h = 0.
 """
 
 import operator
+import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,13 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
-from .._backend import parts, scan_counts, shaped
+from .._backend import called, parts, pruned, scan_counts, shaped
+from ..model.folding import fold
 from .power_series import Series, stack
 
 _SMALL_STEP = 2.0**-8
+JITTER = 1e-15
+"""The relative size of the random errors that arithmetic makes on purpose."""
+_ERRORS = 1 + np.random.default_rng(0).uniform(-JITTER, JITTER, 2**16 + 1)
 
 
 _Plain = Array | np.ndarray
@@ -42,7 +48,8 @@ class TaylorMode:
     """A function, traced once, that takes series in place of any of its arrays."""
 
     def __init__(self, fn: Callable[..., PyTree], *example: PyTree) -> None:
-        self._jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+        self._jaxpr = pruned(closed, [True] * len(closed.out_avals))
         self._structure = jax.tree.structure(shapes)
 
     @property
@@ -95,13 +102,15 @@ def _run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     return [read(v) for v in jaxpr.outvars]
 
 
-def _bind(eqn: JaxprEqn, inputs: Sequence[_Value]) -> list[_Plain]:
-    typed = (
-        np.asarray(x, shaped(v).dtype) if isinstance(x, np.ndarray | np.generic) else x
-        for x, v in zip(inputs, eqn.invars)
-    )
-    outputs = eqn.primitive.bind(*typed, **eqn.params)
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+def _bind(eqn: JaxprEqn, inputs: Sequence[_Plain]) -> list[_Plain]:
+    typed = [np.asarray(x, shaped(v).dtype) for x, v in zip(inputs, eqn.invars)]
+    if (ufunc := _UFUNCS.get(eqn.primitive.name)) and _is_float(typed[0]):
+        return [np.asarray(ufunc(*typed))]
+    if eqn.primitive.name == "transpose":
+        return [typed[0].transpose(eqn.params["permutation"])]
+    if eqn.primitive.name == "unstack":
+        return [*map(np.asarray, np.moveaxis(typed[0], eqn.params["axis"], 0))]
+    return [*fold(eqn, typed)]
 
 
 def _is_float(x: _Plain) -> bool:
@@ -110,6 +119,8 @@ def _is_float(x: _Plain) -> bool:
 
 def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     name = eqn.primitive.name
+    if name != "custom_linear_solve" and (call := called(eqn)):
+        return _run(call.jaxpr, [inputs[k] for k in call.operands])
     if name in _CONTROL:
         return _CONTROL[name](eqn, inputs)
     numbers = _bind(eqn, [_number(x) for x in inputs])
@@ -118,7 +129,7 @@ def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
         return numbers
     degree = varying[0].series.degree
     if name in _ARITHMETIC:
-        series = [_ARITHMETIC[name](*map(_series, inputs))]
+        series = [_jittered(_ARITHMETIC[name](*map(_series, inputs)), numbers[0])]
     elif name in _CHOICES:
         series = [_choose(name, inputs, degree)]
     elif name == "integer_pow":
@@ -141,6 +152,19 @@ def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
         else x
         for x, s in zip(numbers, series)
     ]
+
+
+def _jittered(x: Series, number: _Plain) -> Series:
+    """The series with errors that differ between entries, and so between copies.
+
+    The constant term is spared, since a 0/0 may need it to cancel exactly. The errors
+    are drawn from the series' own bits, so a check gives the same answer every time.
+    """
+    terms = np.broadcast_to(x.terms, (*number.shape, x.degree + 1)).copy()
+    first = zlib.crc32(terms.data) % len(_ERRORS)
+    errors = _ERRORS.take(np.arange(first, first + terms.size), mode="wrap")
+    terms[..., 1:] *= errors.reshape(terms.shape)[..., 1:]
+    return Series(terms)
 
 
 def _power(base: Series, exponent: Series | np.ndarray) -> Series:
@@ -169,6 +193,13 @@ _ARITHMETIC: dict[str, Callable[..., Series]] = {
     # The series is that of the value, whatever a derivative rule makes of it.
     "stop_gradient": lambda x: x,
 }
+# JAX would compile a program for each of these, and for every shape.
+_UFUNCS = {
+    "div": np.divide, "exp": np.exp, "log": np.log, "abs": np.abs, "sqrt": np.sqrt,
+    "pow": np.power, "max": np.maximum, "min": np.minimum, "gt": np.greater,
+    "ge": np.greater_equal, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
+    "add_any": np.add,
+}  # fmt: skip
 _CHOICES = {"select_n", "max", "min", "abs"}
 _STEPWISE = {"sign", "floor", "ceil", "round"}
 _LINEAR = {
@@ -226,9 +257,13 @@ def _linear_solve(eqn: JaxprEqn, inputs: Sequence[_Value], degree: int) -> Serie
         product = _run(params["jaxprs"].matvec, [*factors, vector])[0]
         return Series.of(_series(product), degree)
 
+    jaxpr, consts = parts(params["jaxprs"].matvec)
+    at_zero = [
+        x.series.terms[..., 0] if isinstance(x, _Varying) else x for x in factors
+    ]
     units = np.eye(np.prod(shape, dtype=int)).reshape(-1, *shape)
-    columns = [times(Series.of(unit, degree)).terms[..., 0].ravel() for unit in units]
-    inverse = np.asarray(jnp.linalg.inv(np.transpose(columns)))
+    (columns,) = jax.vmap(lambda x: eval_jaxpr(jaxpr, consts, *at_zero, x))(units)
+    inverse = np.asarray(jnp.linalg.inv(columns.reshape(len(units), -1).T))
     x = Series.of(np.zeros(shape), degree)
     for _ in range(degree + 1):
         residual = (_series(b) - times(x)).terms.reshape(-1, degree + 1)
@@ -244,7 +279,9 @@ def _from_derivative(
 
     def primitive(*varying: _Plain) -> list[_Plain]:
         given = dict(zip(places, varying))
-        return _bind(eqn, [given.get(i, x) for i, x in enumerate(inputs)])
+        operands = [given.get(i, x) for i, x in enumerate(inputs)]
+        outputs = eqn.primitive.bind(*operands, **eqn.params)
+        return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
     def derivative(primals: list[Array], tangents: list[Array]) -> list[Array]:
         outputs, slopes = jax.jvp(primitive, primals, tangents)
@@ -261,10 +298,6 @@ def _from_derivative(
     return [slope.integral(start) for slope, start in zip(slopes, starts)]
 
 
-def _call(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
-    return _run(eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"], inputs)
-
-
 def _cond(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     return _run(eqn.params["branches"][int(_number(inputs[0]))], inputs[1:])
 
@@ -273,9 +306,22 @@ def _while(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
     carry = inputs[second:]
-    while _run(eqn.params["cond_jaxpr"], [*inputs[:first], *carry])[0]:
-        carry = _run(eqn.params["body_jaxpr"], [*inputs[first:second], *carry])
+    while np.any(
+        going := _number(*_run(eqn.params["cond_jaxpr"], [*inputs[:first], *carry]))
+    ):
+        moved = _run(eqn.params["body_jaxpr"], [*inputs[first:second], *carry])
+        carry = moved if going.all() else [_where(going, *x) for x in zip(moved, carry)]
     return carry
+
+
+def _where(going: _Plain, new: _Value, old: _Value) -> _Value:
+    """Under `vmap`, a loop holds the members that have ended. They lead each array."""
+    going = np.expand_dims(going, tuple(range(going.ndim, _number(new).ndim)))
+    number = np.where(going, _number(new), _number(old))
+    degrees = [x.series.degree for x in (new, old) if isinstance(x, _Varying)]
+    if not degrees:
+        return number
+    return _Varying(number, _choose("select_n", [going, old, new], degrees[0]))
 
 
 def _scan(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
@@ -307,12 +353,6 @@ def _stack(rows: Sequence[_Value]) -> _Value:
 
 
 _CONTROL: dict[str, Callable[[JaxprEqn, Sequence[_Value]], Sequence[_Value]]] = {
-    "jit": _call,
-    "closed_call": _call,
-    "custom_jvp_call": _call,
-    "custom_vjp_call": _call,
-    "remat2": _call,
-    "checkpoint": _call,
     "cond": _cond,
     "while": _while,
     "scan": _scan,

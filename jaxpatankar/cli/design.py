@@ -26,7 +26,7 @@ def register(commands: argparse._SubParsersAction) -> None:
         type=float,
         default=0.0,
         metavar="WEIGHT",
-        help="rank and steer against false steady states (try 10)",
+        help="rank and steer against false steady states (try 100)",
     )
     add("--starts", type=int, default=32, help="random starts (default: 32)")
     add("--steps", type=int, default=2000, help="optimiser steps (default: 2000)")

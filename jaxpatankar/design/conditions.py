@@ -18,7 +18,7 @@ from .series import defects
 
 
 def residuals(scheme: Scheme, order: int) -> Array:
-    """A vector that is zero if a scheme has this order. It works under `jit` and `grad`.
+    """A vector that is zero if a scheme has this order, also under `jit` and `grad`.
 
     It holds the Taylor coefficients of the local error, from h to h^order, on fixed
     random systems with amounts from 1e-4 to 1e4. Its sum of squares is a loss to fit

@@ -163,6 +163,7 @@ class _Powers(TreeFamily):
     def signed(self) -> bool:
         return any(weight < 0 for row in self.fixed for weight in row or ())
 
+    @eqx.filter_jit
     def coefficients(self) -> Coefficients:
         free_weights, free_shares, free_exponents = self._free()
         s, squares = len(self.fixed), self.roots**2

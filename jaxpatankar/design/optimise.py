@@ -88,7 +88,7 @@ def lbfgs(size: int) -> Method:
         x, (memory, uphill, slope, rate) = walker.x, walker.state
         better = (value < walker.least) & jnp.isfinite(grad).all()
         direction, updated = optimiser.update(grad, memory, x)
-        turned = (updated, direction, -grad @ direction, 1.0)
+        turned = (updated, direction, optax.tree.vdot(-grad, direction), 1.0)
         straight = (memory, uphill, slope, jnp.where(better, 2, 0.3) * rate)
         # Only a step along which the slope has eased may enter the memory.
         state = optax.tree.where(better & (-grad @ uphill > slope), turned, straight)

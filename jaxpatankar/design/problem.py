@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ..schemes.base import Scheme
 from .conditions import errors
 from .families import Family
+from .optimise import for_each
 from .ranking import Ranking, assess, lack_of_progress
 from .trials import is_cheap
 
@@ -19,7 +20,13 @@ _SCORE_WEIGHT = 3e-3**2
 
 
 class Problem:
-    """A family, an order, and what ranks the members of that order."""
+    """A family, an order, and what ranks the members of that order.
+
+    Attributes:
+        first_loss: What the first optimiser descends, with its gradient, at each row.
+        second_loss: Likewise for L-BFGS.
+        scores: What sorts the rows that meet the conditions.
+    """
 
     def __init__(
         self,
@@ -29,8 +36,13 @@ class Problem:
         loss: Callable[[Scheme], Array] | None,
     ) -> None:
         self.order, self._ranking, self._loss = order, ranking, loss
-        self.ranks = ranking is not None or loss is not None
-        self.ranking_steers = ranking is not None and is_cheap(family)
+        self.first_loss = for_each(jax.value_and_grad(self.steered))
+        self.second_loss = self.first_loss
+        self.scores: Callable[[Array], Array] = lambda x: self.second_loss(x)[0]
+        if ranking is not None and is_cheap(family):
+            self.second_loss = for_each(jax.value_and_grad(self._ranked))
+        elif ranking is not None:
+            self.scores = for_each(self._ranked)
         self._given, self._rest = eqx.partition(family, eqx.is_inexact_array)
         wide = jax.tree.map(lambda x: jnp.asarray(x, float), self._given)
         self._flat, self.unflatten = ravel_pytree(wide)
@@ -53,14 +65,13 @@ class Problem:
     def residuals(self, x: Array) -> Array:
         return jnp.concatenate(errors(self.member(x), self.order))
 
-    def score(self, x: Array) -> Array:
-        """What sorts the members that meet the conditions."""
-        return self._assessed(x)[1]
-
-    def ranked(self, x: Array) -> Array:
-        """The squared residuals, and a little of the score."""
-        misfit, score = self._assessed(x)
-        return misfit + _SCORE_WEIGHT * score
+    def _ranked(self, x: Array) -> Array:
+        """The squared residuals, and a little of the score that ranks the members."""
+        assert self._ranking is not None
+        member = self.member(x)
+        residuals, terms = assess(member, self.order, self._ranking)
+        score = _squares(terms) + self._own_loss(member)
+        return _squares(residuals) + _SCORE_WEIGHT * score
 
     def steered(self, x: Array) -> Array:
         """Likewise, with only those terms of the score that must be asked for."""
@@ -70,19 +81,12 @@ class Problem:
             score += _squares(weight * lack_of_progress(member))
         return _squares(self.residuals(x)) + _SCORE_WEIGHT * score
 
-    def _assessed(self, x: Array) -> tuple[Array, Array]:
-        member = self.member(x)
-        if self._ranking is None:
-            return _squares(self.residuals(x)), self._own_loss(member)
-        residuals, terms = assess(member, self.order, self._ranking)
-        return _squares(residuals), _squares(terms) + self._own_loss(member)
-
     def _own_loss(self, member: Family) -> Array:
         value = jnp.asarray(self._loss(member.scheme()) if self._loss else 0.0)
         if value.ndim or jnp.iscomplexobj(value):
             raise ValueError(
-                f"`loss` must return one real number, but returned {jax.typeof(value)}. "
-                "Take a sum of squares, for example."
+                "`loss` must return one real number, but returned "
+                f"{jax.typeof(value)}. Take a sum of squares, for example."
             )
         return value
 

@@ -37,7 +37,7 @@ class Ranking:
         steady_states: The weight of the risk of a false steady state. From starts near
             and far, on the exchanges of `jp.analysis.steady_state_scan`, a long step
             should bring the state nearer to the equilibrium. It is off by default, and
-            needs a weight of about 10 to prevail over the other terms.
+            needs a weight of about 100 to prevail over the other terms.
     """
 
     error: float = 1.0

@@ -1,6 +1,5 @@
 """Random systems of two species, on which a step shows every order condition."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +31,7 @@ class Samples(NamedTuple):
     def rates(self, t: Array, y: Array) -> Array:
         moved = y - self.start
         exponent = sum(a * x for a, x in zip(self.slopes, (t, *moved)))
-        return self.sizes * jnp.exp(exponent)
+        return jnp.exp(exponent) * self.sizes
 
     def system(self, split: bool) -> System:
         """One of the systems, if the last axis has been mapped away."""
@@ -42,7 +41,6 @@ class Samples(NamedTuple):
         return Flows(lambda t, y, args: dict(zip(ends, self.rates(t, y).ravel())))
 
 
-@functools.cache
 def samples(order: int, terms: int | None = None) -> tuple[Samples, np.ndarray]:
     """Systems of flows or of `terms`, and the Taylor coefficients of their solutions.
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -15,7 +16,7 @@ from ..schemes.base import Scheme
 from ..schemes.mprk import MPRK
 from ..schemes.ssp import SSPMPRK
 from .families import Family, FreeWeights, TreeFamily, whole_number
-from .optimise import adam, compiled, descend, for_each, from_optax, lbfgs, polisher
+from .optimise import adam, descend, from_optax, lbfgs, polisher
 from .problem import Problem
 from .ranking import Ranking, estimate_margin
 
@@ -31,7 +32,8 @@ class SearchResult:
     Attributes:
         ok: Whether `scheme` meets the conditions, and passes `check_order` on systems
             that the search never saw.
-        scheme: The best scheme. After a failure it is the one that came nearest.
+        scheme: The best scheme. After a failure it is the one that came nearest. Its
+            functions keep float32 parameters unless float64 is turned on.
         residual: Its largest order-condition residual.
         order: The order that was asked for.
         candidates: Every scheme that met the conditions, best first. Only `scheme`
@@ -139,11 +141,12 @@ def search(
             f"`optimiser` must be one of optax's, but got {optimiser!r}. Use "
             "`optax.adam(1e-2)`, for example."
         )
+    x64 = jnp.result_type(float) == np.float64
     with jax.enable_x64(True):
         problem = Problem(_chosen(solves, family), order, ranking, loss)
         keys = jax.random.split(jax.random.key(0) if key is None else key, starts)
         points, losses = _optimise(problem, optimiser, keys, steps, progress)
-        return _select(problem, points, losses)
+        return _select(problem, points, losses, x64)
 
 
 def _chosen(solves: int | None, family: object) -> Family:
@@ -184,18 +187,18 @@ def _optimise(
             bar.set_postfix_str(f"loss {np.fmin.reduce(losses[-1]):.1e}", refresh=False)
             bar.update(len(losses))
 
-        evaluate = for_each(jax.value_and_grad(problem.steered))
         method = from_optax(
             optimiser or adam(first), problem.steered, problem.unflatten
         )
-        points = descend(method, evaluate, points, first, report)
-        if problem.ranking_steers:
-            evaluate = for_each(jax.value_and_grad(problem.ranked))
-        points = descend(lbfgs(points.shape[1]), evaluate, points, second, report)
+        points = descend(method, problem.first_loss, points, first, report)
+        method = lbfgs(points.shape[1])
+        points = descend(method, problem.second_loss, points, second, report)
     return np.asarray(points), np.concatenate(history)
 
 
-def _select(problem: Problem, points: np.ndarray, losses: np.ndarray) -> SearchResult:
+def _select(
+    problem: Problem, points: np.ndarray, losses: np.ndarray, x64: bool
+) -> SearchResult:
     polish = polisher(problem.residuals, evaluations=150)
 
     def finish(x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -208,30 +211,41 @@ def _select(problem: Problem, points: np.ndarray, losses: np.ndarray) -> SearchR
 
     finished = sorted(map(finish, points), key=lambda pair: pair[1])
     met = [pair for pair in finished if pair[1] < _MET]
-    if len(met) > 1 and problem.ranks:
-        score = compiled(problem.score)
-        met.sort(key=lambda pair: np.nan_to_num(score(pair[0]), nan=np.inf))
+    if len(met) > 1:
+        scores = np.asarray(
+            problem.scores(jnp.asarray(np.stack([x for x, _ in finished])))
+        )
+        met = [met[k] for k in np.argsort(scores[: len(met)], kind="stable")]
     order = problem.order
-    schemes = [_concrete(problem.member(x), order) for x, _ in met]
-    for k, scheme in enumerate(schemes):
-        if check_order(scheme, order).ok:
-            (x, residual), rest = met[k], tuple(schemes[k:])
-            return SearchResult(
-                True, scheme, residual, order, rest, losses, problem.fitted(x)
-            )
+
+    def returned(x: np.ndarray, order: int | None) -> Scheme:
+        member = problem.member(x)
+        return _concrete(member, member if x64 else problem.fitted(x), order)
+
+    schemes = tuple(returned(x, order) for x, _ in met)
+    for k, (x, residual) in enumerate(met):
+        member, family = problem.member(x), problem.fitted(x)
+        if check_order(_concrete(member, member, order), order).ok:
+            rest = schemes[k:]
+            return SearchResult(True, rest[0], residual, order, rest, losses, family)
     x, residual = finished[0]
-    nearest = _concrete(problem.member(x), None)
-    return SearchResult(
-        False, nearest, residual, order, (*schemes,), losses, problem.fitted(x)
-    )
+    nearest, family = returned(x, None), problem.fitted(x)
+    return SearchResult(False, nearest, residual, order, schemes, losses, family)
 
 
-def _concrete(member: Family, order: int | None) -> Scheme:
-    """The member's scheme with Python floats, claiming the order that it has earned."""
-    scheme = jax.tree.map(
-        lambda x: float(x) if eqx.is_inexact_array(x) and x.ndim == 0 else x,
-        member.scheme(),
-    )
+def _concrete(member: Family, rounded: Family, order: int | None) -> Scheme:
+    """The member's scheme with Python floats, claiming the order that it has earned.
+
+    Its functions and arrays come from `rounded`, since JAX mishandles float64 arrays
+    while that precision is turned off.
+    """
+    scheme = member.scheme()
+    if not isinstance(member, TreeFamily):
+        others, structure = jax.tree.flatten(rounded.scheme())
+        scheme = structure.unflatten(
+            float(x) if eqx.is_inexact_array_like(x) and not np.ndim(x) else other
+            for x, other in zip(jax.tree.leaves(scheme), others)
+        )
     if not isinstance(scheme, MPRK) or type(scheme) not in (MPRK, SSPMPRK):
         return scheme
     embedded = scheme.embedded

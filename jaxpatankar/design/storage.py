@@ -227,7 +227,7 @@ def _terms(denominator: Denominator, k: int) -> list[_Term]:
         term: _Term = {"coefficient": float(size), "exponents": _dense(powers, k)}
         return term if ratio is None else {**term, "bounded": _dense(ratio, k)}
 
-    return [written(*term) for term in terms]
+    return [written(term[0], *term[1:]) for term in terms]
 
 
 def _denominator(terms: list[_Term]) -> Denominator:

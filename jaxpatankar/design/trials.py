@@ -4,6 +4,7 @@ A built-in family takes them in closed form, in a loop over its solves, which co
 fast enough to steer an optimiser. Any other family takes real steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeGuard
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..analysis.exchanges import Exchange
-from ..analysis.stability import stability_function
+from ..analysis.stability import response
 from ..model.model import Model
 from ..schemes.base import Scheme
 from ..schemes.denominators import bounded
@@ -32,13 +33,15 @@ def is_cheap(family: Family) -> TypeGuard[TreeFamily]:
 def amplification(family: Family, z: np.ndarray) -> Array:
     """R(z) at points on the negative axis."""
     if not is_cheap(family):
-        return jnp.asarray(stability_function(family.scheme(), z))
+        column = functools.partial(response, family.scheme(), 2)
+        rate = jnp.asarray(-z / 4)
+        return jax.vmap(column)(rate, rate) @ np.array([1.0, -1.0])
 
     def solve(row: Coefficients, factors: Array) -> Array:
         slopes = row.exponents if row.ratios is None else row.exponents + row.ratios
         node = row.weights.sum()
         explicit = row.weights - node * (row.shares @ slopes)
-        return (1 + z * (explicit @ factors)) / (1 - z * node)
+        return (1 + (explicit @ factors) * z) / (1 - node * z)
 
     return _in_turn(family, solve, np.ones_like(z))
 
@@ -85,15 +88,14 @@ def step_of_exchange(family: Family, rates: Exchange, y: np.ndarray) -> Array:
     def solve(row: Coefficients, stages: Array) -> Array:
         moved = jnp.tensordot(row.weights, jax.vmap(rates.flows)(stages), 1)
         speeds = moved / _pwd(row, stages)
-        return (y + speeds[::-1]) / (1 + speeds.sum(axis=0))
+        return (speeds[::-1] + y) / (1 + speeds.sum(axis=0))
 
     return _in_turn(family, solve, y)
 
 
 def _step(scheme: Scheme, model: Model, y: Array, h: float) -> Array:
     trial = scheme.advance(model, jnp.zeros(()), model.packing.pack(y), jnp.asarray(h))
-    end = model.packing.unpack(trial.y)
-    return jnp.where(trial.is_valid(model), end, jnp.nan)
+    return model.packing.unpack(trial.y)
 
 
 def _in_turn(

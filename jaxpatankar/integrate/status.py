@@ -88,7 +88,7 @@ _CAUSES = {
     ),
     Code.OUT_OF_RANGE: "float32 cannot hold these amounts, only 1e-38 to 3e38",
     Code.OVERDRAWN: "A flow goes on taking from {species}, which is empty{when}",
-    Code.NEGATIVE_DENOMINATOR: "A denominator of `scheme` turned negative{when}",
+    Code.NEGATIVE_DENOMINATOR: "A denominator of `scheme` was negative or zero{when}",
     Code.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
 }
 # Each remedy has the trait that a call needs for it to help, or with "not " must lack.

@@ -64,7 +64,7 @@ def evaluate(
         assert isinstance(denominator, Entrywise)
         # A function such as y2**2 / y1 then needs no care for zeros of its own.
         return _finite(denominator([_divisor(x) for x in stages], h, rates))
-    first, *others = (_term(stages, *term) for term in denominator)
+    first, *others = (_term(stages, term[0], *term[1:]) for term in denominator)
     return _finite(sum(others, first))
 
 

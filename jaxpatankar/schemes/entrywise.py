@@ -1,15 +1,18 @@
 """A denominator that is a user's function: how it is called, and what it may not do."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend import shaped
 from ..model.sparsity import Marks, Tracker, labelled
 from .closures import Closure
 
@@ -19,6 +22,7 @@ Function = Callable[..., Array]
 # An unlikely width for a layer of a network, whose bias would broadcast against it.
 _PROBE = 23
 _MOST_DEPENDENCES = 10**8
+_TRIALS = 32
 
 
 class Budget(NamedTuple):
@@ -48,7 +52,7 @@ class Entrywise(eqx.Module):
         """
         if isinstance(fn, cls):
             return fn
-        sees_rates = takes_rates(fn)
+        sees_rates = _takes_rates(fn)
 
         def trace(shape: tuple[int, ...]) -> Closure:
             def call(stages: list[Array], rates: list[Budget], h: Array) -> Array:
@@ -62,7 +66,7 @@ class Entrywise(eqx.Module):
         def attempt(shape: tuple[int, ...]) -> Closure | None:
             try:
                 return trace(shape)
-            except (TypeError, ValueError, IndexError):
+            except Exception:  # A mistake of the user's is raised by the last trace.
                 return None
 
         single, several = attempt(()), attempt((_PROBE,))
@@ -94,24 +98,48 @@ class Entrywise(eqx.Module):
         return call(stages, rates, h)
 
 
-def takes_rates(fn: Function) -> bool:
+def _takes_rates(fn: Function) -> bool:
     """Whether a function needs a third argument."""
     try:
-        inspect.signature(fn).bind("stages", "h")
-    except TypeError:
-        return True
-    except ValueError:  # It has no signature.
-        pass
-    return False
+        given = inspect.signature(fn).parameters.values()
+    except ValueError:
+        return False
+    positional = (x for x in given if x.kind <= x.POSITIONAL_OR_KEYWORD)
+    return sum(x.default is x.empty for x in positional) == 3
 
 
 def _mixes(closure: Closure) -> bool:
-    """Whether an entry of the result may depend on another entry of an argument."""
+    """Whether an entry of the result depends on another entry of an argument."""
     *shapes, _ = (x.shape for x in closure.code.in_avals[len(closure.captured) :])
     entries = np.arange(np.prod(shapes[0])).reshape(shapes[0])
     inputs = [Marks.unknown(x.shape) for x in closure.captured]
     inputs += [labelled(entries, entries.size)] * len(shapes) + [Marks.unknown(())]
     (result,) = Tracker(_MOST_DEPENDENCES, cuts=False).run(closure.code, inputs)
-    return result.depends is not None and bool(
-        np.not_equal(*result.depends.nonzero()).any()
-    )
+    if result.depends is None or np.equal(*result.depends.nonzero()).all():
+        return False
+    # The tracker also suspects what it cannot follow, such as a look-up in a table.
+    with jax.core.eval_context():
+        return _is_seen_to_mix(closure)
+
+
+def _is_seen_to_mix(closure: Closure) -> bool:
+    """Change some entries, at many magnitudes, and look at the others."""
+    random, code = np.random.default_rng(0), closure.code
+    call = jax.jit(functools.partial(jax.core.eval_jaxpr, code.jaxpr, code.consts))
+
+    def draw(like: jax.core.ShapedArray, size: float = 1.0) -> np.ndarray:
+        return np.asarray(size * random.uniform(0.5, 2, like.shape), like.dtype)
+
+    *given, h = map(shaped, code.jaxpr.invars)
+    captured, arrays = given[: len(closure.captured)], given[len(closure.captured) :]
+    for sizes in 10.0 ** random.uniform(-9, 9, (_TRIALS, 2)):
+        fixed, step = [draw(x) for x in captured], draw(h, 0.1)
+        kept = random.random(arrays[0].shape) < 0.5
+        first = [draw(x, sizes[0]) for x in arrays]
+        second = [
+            np.where(kept, x, draw(like, sizes[1])) for x, like in zip(first, arrays)
+        ]
+        a, b = (np.asarray(*call(*fixed, *x, step))[kept] for x in (first, second))
+        if not np.array_equal(a, b, equal_nan=True):
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""What the schemes without a linear solve share."""
+"""What the schemes without a Patankar solve share."""
 
 # Equinox lets a class variable stand for an abstract field; Pyright does not.
 # pyright: reportIncompatibleVariableOverride=false

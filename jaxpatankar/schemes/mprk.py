@@ -38,7 +38,8 @@ class MPRK(EmbeddedStage, PatankarScheme):
       is close to x near 1, and stays between 1/3 and 3;
     - a function `(stages, h)` of one species' values at the stages so far. It may be
       written for numbers or, entry by entry, for arrays. One that mixes species is
-      refused, and a negative value fails the step;
+      refused. A value that is negative, or zero for a species that is not empty, fails
+      the step;
     - such a function `(stages, h, rates)`, where `rates[k]` has the species'
       `production`, `destruction` and `net` rate of change at stage k.
 
@@ -125,7 +126,7 @@ def _checked(denominator: Denominator, position: int) -> Denominator | _Index:
         elif isinstance(denominator, Mapping):
             checked = powers(denominator)
         else:
-            checked = tuple(term(*parts) for parts in denominator)
+            checked = tuple(term(parts[0], *parts[1:]) for parts in denominator)
     except (AttributeError, TypeError):
         raise ValueError(
             f"`{name}` must be a stage's number, a dict of exponents, a list of "

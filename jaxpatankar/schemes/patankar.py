@@ -1,15 +1,16 @@
 """The one stepper behind every modified Patankar scheme."""
 
 import abc
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.guards import usable_denominator
+from ..linear.guards import at_least, at_most, smallest_denominator, usable_denominator
 from ..linear.network import PairFlows, Rates
-from ..linear.vectors import Vector, accumulate, everywhere
+from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.model import Model
 from .base import Scheme, Trial
 from .denominators import Coefficient, Denominator, evaluate, in_precision, is_fixed
@@ -43,7 +44,7 @@ def reverse(flows: PairFlows) -> PairFlows:
 
 
 def directed(weight: Coefficient) -> Iterator[tuple[Coefficient, bool]]:
-    """Write a weight as non-negative ones, and whether the flows run forwards in each."""
+    """A weight as non-negative ones, and whether the flows run forwards in each."""
     if is_fixed(weight):
         yield abs(weight), weight > 0
     else:
@@ -78,7 +79,7 @@ def main_stages(stages: Sequence[Stage]) -> list[int]:
     for index in range(len(stages), 0, -1):
         if index in found:
             stage = stages[index - 1]
-            found |= {*nonzero(stage.weights), *(stage.start or ())}
+            found |= {*nonzero(stage.weights), *nonzero(stage.start or {})}
     return sorted(found)
 
 
@@ -134,11 +135,23 @@ class Sweep:
         solve = self._model.network.solve
         values.append(solve(start, moved, denominator) if moved else start)
 
-
-def _may_be_negative(denominator: Denominator) -> bool:
-    if isinstance(denominator, int | Mapping):
-        return False
-    return callable(denominator) or not all(is_fixed(term[0]) for term in denominator)
+    def negative_denominator(self, stages: Sequence[Stage]) -> Array | None:
+        """Whether one was negative, or zero without underflow, if one can be."""
+        flags = []
+        for count, stage in enumerate(stages, start=1):
+            pwd, found = stage.denominator, self.denominators[count]
+            if isinstance(pwd, int | Mapping) or not nonzero(stage.weights):
+                continue
+            if callable(pwd):
+                root = smallest_denominator(self._h.dtype) ** 0.5
+                empty = at_least(negligible(self.values[0]), root)
+                least = (
+                    functools.reduce(at_most, x) for x in zip(*self.values[:count])
+                )
+                flags += [(x == 0) & (y > empty) for x, y in zip(found, least)]
+            if callable(pwd) or not all(is_fixed(term[0]) for term in pwd):
+                flags += [x < 0 for x in found]
+        return ~everywhere(~flag for flag in flags) if flags else None
 
 
 def patankar_weights(x: Vector, denominator: Vector) -> Vector:
@@ -176,12 +189,6 @@ class PatankarScheme(Scheme):
             embedded = sweep.evaluate(estimate, len(stages))
             error = tuple(a - b for a, b in zip(values[-1], embedded))
         solved = [k for k in main_stages(stages)[1:] if nonzero(stages[k - 1].weights)]
-        signs = [
-            ~(x < 0)
-            for stage, denominator in zip(stages, denominators[1:])
-            if _may_be_negative(stage.denominator) and nonzero(stage.weights)
-            for x in denominator
-        ]
         return Trial(
             values[-1],
             error,
@@ -189,5 +196,5 @@ class PatankarScheme(Scheme):
             (y, *(values[k] for k in solved[:-1])),
             tuple(patankar_weights(values[k], denominators[k]) for k in solved),
             model.any_negative(*sweep.rates.values()),
-            negative_denominator=~everywhere(signs) if signs else None,
+            negative_denominator=sweep.negative_denominator(stages),
         )

@@ -1,6 +1,7 @@
 """MPRK and GeCo steps written straight from the paper, in 60-digit arithmetic."""
 
 from fractions import Fraction as F
+from types import SimpleNamespace
 
 import mpmath as mp
 
@@ -52,7 +53,12 @@ def mprk_step(A, b, denominators, y, h):
         matrix = mp.eye(3)
         for j in range(3):
             own = [stage[j] for stage in stages]
-            rho = given(own, h) if callable(given) else own[given]
+            if not callable(given):
+                rho = own[given]
+            elif given.__code__.co_argcount == 2:
+                rho = given(own, h)
+            else:
+                rho = given(own, h, [SimpleNamespace(net=field(x)[j]) for x in stages])
             matrix[:, j] -= h * P[:, j] / rho
             matrix[j, j] += h * sum(P[:, j]) / rho
         stages.append(mp.lu_solve(matrix, y))

@@ -99,8 +99,8 @@ def test_elementary_differentials_by_hand():
 
 
 def test_bad_input():
-    with pytest.raises(ValueError, match="Butcher form"):
-        nsark_form(jp.SSPMPRK22(), CLOSED, 0, [1, 1], 0.1)
+    with pytest.raises(ValueError, match="Shu–Osher form"):
+        nsark_form(jp.MPDeC(3), CLOSED, 0, [1, 1], 0.1)
     with pytest.raises(ValueError, match="no grid"):
         nsark_form(jp.MPE(), CLOSED, 0, np.ones((2, 3)), 0.1)
     with pytest.raises(TypeError, match="nsark_form"):

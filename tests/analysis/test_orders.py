@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import DOP853
 
@@ -14,6 +14,7 @@ from jaxpatankar.analysis import check_order, order
 from jaxpatankar.analysis.expansion import Expander
 
 from ..catalogue import SCHEMES
+from ..models import DECAY
 from .high_precision import RK4, geco_step, local_order, mprk_step, paper_scheme
 
 EVERY = {**SCHEMES, "MPDeC(5)": jp.MPDeC(5), "MPDeC(6)": jp.MPDeC(6)}
@@ -29,10 +30,9 @@ def one(stages, increment, h):
 
 @pytest.mark.parametrize("scheme", EVERY.values(), ids=EVERY)
 def test_each_scheme_has_exactly_its_order(scheme):
-    assert order(scheme) == scheme.order
     assert check_order(scheme, scheme.order).ok
     beyond = check_order(scheme, scheme.order + 1)
-    assert not beyond.ok
+    assert not beyond.ok and beyond.conditions[0].observed == scheme.order + 1
     if any(c.kind == "tree" for c in beyond.conditions):
         assert failures(beyond, "tree")
 
@@ -171,6 +171,80 @@ def test_two_stage_schemes_with_any_exponent_and_sign(alpha, miss):
     )
 
 
+def test_the_fourth_order_lemma_fails_where_b2_is_zero():
+    england = (
+        [[], [F(1, 2)], [F(1, 4), F(1, 4)], [0, -1, 2]],
+        [F(1, 6), 0, F(2, 3), F(1, 6)],
+    )
+    phi = [lambda y, d, h: 1 + h, one, one, one]
+    assert local_order(geco_step, *england, phi) == pytest.approx(4, abs=1e-6)
+    report = check_order(jp.GeCo(*england, phi), 4)
+    assert report.ok and report.weights[0] == 1
+    unmet = [c.name for c in report.sufficient if c.kind == "reduced" and not c.ok]
+    assert unmet == ["φ_2 = 1"]
+
+
+@pytest.mark.parametrize(("power", "failed"), [(2, {}), (1, {"Σ b_i^[μ] = 1": (2, 1)})])
+def test_a_shu_osher_form_gets_the_tree_conditions(power, failed):
+    # Huang and Shu (2019) need the exponent 2 here, where Heun's form needs 1.
+    pwds = [0, {0: 1 - power, 1: power}]
+    report = check_order(jp.SSPMPRK([[1], [0.5, 0.5]], [[1], [0, 0.5]], pwds), 2)
+    assert [c.kind for c in report.conditions] == ["local error", "tree", "tree"]
+    assert failures(report, "tree") == failed and report.ok == (not failed)
+
+
+def heun(pwd):
+    return jp.MPRK([[], [1]], [0.5, 0.5], [0, lambda stages, h: pwd(stages[1])])
+
+
+@pytest.mark.parametrize(
+    ("pwd", "amounts"),
+    [
+        (lambda y: jnp.maximum(y, 3e-2), (1e-18, 1e-2)),
+        (lambda y: jnp.maximum(y, 3e-15), (1e-18, 1e-15)),
+        (lambda y: jnp.minimum(y, 3e8), (1e9, 1e18)),
+        (lambda y: jnp.where(abs(y - 1e3) < 700, 2 * y, y), (1e3, 1e3)),
+        (lambda y: y + 1e-50, None),
+    ],
+)
+def test_a_threshold_at_any_magnitude_is_seen(pwd, amounts):
+    report = check_order(heun(pwd), 2)
+    assert report.ok == (amounts is None)
+    assert report.amounts == (amounts and pytest.approx(amounts, rel=0.6, abs=0))
+    assert ("only at amounts" in str(report)) == (amounts is not None)
+
+
+@settings(max_examples=4)
+@given(st.floats(1, 4))
+@example(np.log10(50))
+@example(2)
+def test_large_coefficients_do_not_hide_the_order(log_alpha):
+    report = check_order(jp.MPRK22(10**log_alpha), 2)
+    assert report.ok and report.conditions[0].observed == 3
+
+
+def test_a_loop_may_end_sooner_at_some_amounts():
+    def rescaled(y):
+        def halve(pair):
+            return pair[0] / 2, pair[1] * 2
+
+        small, factor = jax.lax.while_loop(lambda x: x[0] > 1e16, halve, (y, 1.0))
+        return small * factor
+
+    assert check_order(heun(rescaled), 2).ok
+
+
+def test_a_check_on_ones_own_system_and_state():
+    sir, floored = jp.problems.sir(), heun(lambda y: jnp.maximum(y, 1e-2))
+    assert not check_order(floored, 2, system=sir.system, y=sir.y0).ok
+    assert order(floored, system=sir.system, y=[0.5, 0.3, 0.2]) == 2
+    # Simpson's rule, on a source that is a function of time.
+    source = jp.Flows(lambda t, y, k: {(None, "x"): jnp.exp(k * t)})
+    assert order(jp.MPRK43I(), system=source, y={"x": 0.0}, args=2.0, t=1) == 4
+    stiff = jp.problems.robertson().system
+    assert order(jp.MPRK43I(), system=stiff, y=[0.9, 1e-6, 0.1]) == 3
+
+
 def test_a_coupling_condition_of_an_additive_method_is_named():
     # Heun's method and the midpoint rule each have order 2, but not side by side.
     pair = jp.NSARK([[[], [1]], [[], [0.5]]], [[0.5, 0.5], [0, 1]])
@@ -197,6 +271,8 @@ def test_weights_that_are_exactly_one():
     report = check_order(jp.GeCo(*RK4, 1.0), 4)
     assert report.ok and report.weights == (math.inf,) * 4
     assert "1 + o(h^8)" in str(report)
+    # A parameter that was fitted to zero is only nearly so.
+    assert check_order(jp.GeCo(*RK4, lambda y, d, h: 1 + 1e-15 * h), 4).ok
 
 
 def test_the_verdict_needs_no_float64():
@@ -222,6 +298,14 @@ def test_the_tolerance_decides_on_rounded_coefficients():
         (lambda: check_order(jp.MPE(), 0), ValueError, "`p` must be"),
         (lambda: check_order(jp.MPE(), 12), ValueError, "up to 11"),
         (lambda: check_order(jp.MPE(), 20), ValueError, "12,826,228"),
+        (lambda: check_order(jp.MPRK22(1e9), 5), ValueError, "Rounding hides"),
+        (lambda: order(jp.MPE(), y=[1.0]), ValueError, "belong to a `system`"),
+        (
+            lambda: order(jp.MPE(), system=DECAY, y=[0, 1], args=1.0),
+            ValueError,
+            "steady",
+        ),
+        (lambda: order(jp.MPE(), system=DECAY, y=[-1, 1], args=1.0), ValueError, "`y`"),
         (lambda: order(jp.MPE(), tolerance=0), ValueError, "`tolerance`"),
         (
             lambda: order(jp.GeCo([[0]], [1], lambda y, d, h: 1 + h**0.5)),

@@ -1,8 +1,10 @@
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxpatankar as jp
@@ -67,7 +69,6 @@ def test_an_impossible_search_says_so():
     assert f"best residual of 4 starts is {found.residual:.1e}" in str(found)
 
 
-@pytest.mark.slow
 def test_the_pwds_alone_give_rk4_order_four():
     A, b = [[], [1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6]
     family = FixedTableau(A, b, solves=7)
@@ -76,15 +77,87 @@ def test_the_pwds_alone_give_rk4_order_four():
     assert [weight for weight in found.scheme.b if weight] == b
 
 
-@pytest.mark.slow
 def test_a_users_family_finds_the_known_parameters(capsys):
-    family = TwoStages(jnp.array(0.5), jnp.array(1.0))
-    found = search(2, family=family, ranking=None, starts=2, steps=100)
-    assert found.ok
+    with jax.enable_x64(False):
+        family = TwoStages(jnp.array(0.5), jnp.array(1.0))
+        found = search(2, family=family, ranking=None, starts=2, steps=100)
+        assert found.ok and type(found.family) is TwoStages
+        assert found.family.power == 1.25 and found.family.power.dtype == np.float32
+        assert jp.analysis.order(found.family.scheme()) == 2
+        assert abs(jax.jit(lambda: jp.design.residuals(found.scheme, 2))()).max() < 1e-6
     # MPRK22(0.8), from Kopecz and Meister (2018).
     assert found.scheme.b[1] == pytest.approx(1 / 1.6, rel=1e-13)
     assert found.scheme.denominators[1]([1.0, 2.0], 0) == pytest.approx(2**1.25)
     assert "100/100" in capsys.readouterr().err
+
+
+class Tanh(Family):
+    """Classical RK4 in seven solves. A network gives the exponent in one PWD."""
+
+    theta: jax.Array
+    net: eqx.nn.MLP
+
+    def scheme(self):
+        def second(s, h):
+            return s[0] * jnp.exp(self.net(s[1] / s[0] - 1))
+
+        def fifth(s, h):
+            x, y = s[2] / s[0] - 1, s[3] / s[0] - 1
+            return s[0] * (1 + jnp.tanh(self.theta[0] * x + self.theta[1] * y))
+
+        w = [1 / 6, 0, 0, 1 / 3, 1 / 3, 1 / 6]
+        A = [[], [0.25], [0, 0.5], [0.5, 0, 0], [0, 0, 0, 0.5], [0, 0, 0, 0, 1], w]
+        return jp.MPRK(A, [*w, 0], [0, second, 2, 2, fifth, 5, 6])
+
+
+def test_functions_and_a_network_give_rk4_order_four():
+    net = eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
+    found = search(4, family=Tanh(jnp.ones(2), net), ranking=None, **QUICK)
+    assert found.ok
+    np.testing.assert_allclose(found.family.theta, [4, -2], rtol=1e-9)
+    value, slope = jax.jit(jax.value_and_grad(found.family.net))(0.0)
+    assert (value, slope) == pytest.approx((0, 2), abs=1e-9)
+
+
+class Alpha(Family):
+    """Every member has order 2."""
+
+    alpha: jax.Array
+
+    def scheme(self):
+        return jp.MPRK22(self.alpha)
+
+
+def test_the_users_optimiser_descends_the_users_loss():
+    def loss(scheme):
+        return (scheme.alpha - 3) ** 2
+
+    def update(slopes, state, parameters):
+        assert type(slopes) is type(parameters) is Alpha
+        return Alpha((3 - parameters.alpha) / 10), state
+
+    optimiser = optax.GradientTransformation(lambda parameters: (), update)
+    options = QUICK | {"steps": 40, "ranking": None}
+    found = search(
+        2, family=Alpha(jnp.array(9.0)), loss=loss, optimiser=optimiser, **options
+    )
+    np.testing.assert_allclose(found.losses[1:20] / found.losses[:19], 0.81, rtol=1e-9)
+    assert found.ok and found.family.alpha == pytest.approx(3, abs=1e-6)
+
+
+def test_the_term_for_steady_states_steers_away_from_false_ones():
+    def wrong(scheme):
+        return jp.analysis.steady_state_scan(scheme, "nonlinear").count
+
+    class UpToOne(Alpha):
+        def scheme(self):
+            return jp.MPRK22(0.75 + jnp.sin(self.alpha) / 4)
+
+    family, ranking = UpToOne(jnp.array(-0.5)), Ranking(0, 0, 0, steady_states=100)
+    found = search(
+        2, family=family, ranking=ranking, starts=1, steps=100, progress=False
+    )
+    assert found.ok and wrong(family.scheme()) > 0 and wrong(found.scheme) == 0
 
 
 def test_a_scheme_that_fails_on_unseen_systems_is_not_ok():
@@ -109,7 +182,6 @@ def test_the_ranking_picks_the_member_that_it_should():
     assert found.scheme.A[1][0] == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.slow
 def test_a_key_fixes_the_result():
     family = OneSolve(jnp.array(0.8))
     first, again, other = (
@@ -129,6 +201,9 @@ def test_a_key_fixes_the_result():
         (lambda: search(3, 4, family=FreeWeights(4)), "either `solves`"),
         (lambda: search(3, 4, key=0), "jax.random.key"),
         (lambda: search(3, 4, ranking=True), "`ranking` must be"),
+        (lambda: search(3, 4, loss=1.0), "`loss` must be a function"),
+        (lambda: search(1, 1, loss=lambda s: jnp.ones(2), **QUICK), "one real number"),
+        (lambda: search(3, 4, optimiser=optax.adam), "optax.adam"),
         (lambda: search(3, family=jp.MPRK22()), "Subclass it"),
         (lambda: search(2, family=Numbers(1.0)), "no parameters"),
         (lambda: FixedTableau([[], [1]], [0.5, 0.5], solves=1), "at least 2"),

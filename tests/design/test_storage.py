@@ -1,16 +1,16 @@
 import json
 from pathlib import Path
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpatankar as jp
-from jaxpatankar.design import FreeWeights, load, save
+from jaxpatankar.design import load, save
 
-# Never rewrite this file: it stands for those that users have kept.
+# Never rewrite the files of version 1: they stand for those that users have kept.
 VERSION_1 = Path(__file__).with_name("version_1.json")
 
 
@@ -25,15 +25,40 @@ def test_a_version_1_file_still_opens():
 
 
 @settings(max_examples=20)
-@given(st.integers(1, 4), st.integers(1, 2), st.integers(0, 2**31))
-def test_every_digit_survives(tmp_path_factory, solves, terms, seed):
-    random, family = np.random.default_rng(seed), FreeWeights(solves, terms=terms)
-    scheme = jax.tree.map(lambda x: random.normal(size=x.shape), family).scheme()
+@given(st.integers(1, 4), st.integers(1, 2), st.booleans(), st.integers(0, 2**31))
+def test_every_digit_survives(tmp_path_factory, solves, terms, bounded, seed):
+    random = np.random.default_rng(seed)
+
+    def powers(k):
+        return dict(enumerate(random.normal(size=k)))
+
+    rows = [random.normal(size=k) for k in range(solves + 1)]
+    pwds = [
+        [(random.uniform(), *map(powers, [k] * (1 + bounded))) for _ in range(terms)]
+        for k in range(1, solves + 1)
+    ]
+    scheme = jp.MPRK(rows[:-1], rows[-1], pwds)
     path = tmp_path_factory.getbasetemp() / "scheme.json"
     save(scheme, path)
     again = load(str(path))
     assert (again.A, again.b) == (scheme.A, scheme.b)
     assert again.denominators == scheme.denominators
+    assert json.loads(path.read_text())["version"] == 1 + bounded
+
+
+def test_the_released_mprk4_keeps_its_ratios_and_its_estimate():
+    scheme = load(VERSION_1.with_name("version_1_mprk4.json"))
+    assert scheme.denominators[1:3] == ({0: -1, 1: 2}, {0: -1, 2: 2})
+    # Without its guard, the estimate is zero on a source that depends on time alone.
+    forced = jp.Flows(lambda t, y, args: {(None, 0): 1 + jnp.sin(t)})
+    sol = jp.solve(forced, [1.0], [0, 30], scheme=scheme, rtol=1e-5)
+    assert sol.ys[-1, 0] == pytest.approx(32 - np.cos(30), rel=1e-5)
+
+
+def test_a_shu_osher_form_survives(tmp_path):
+    scheme = jp.SSPMPRK([[1], [0.25, 0.75]], [[1], [0, 0.5]], [0, 1])
+    save(scheme, tmp_path / "scheme.json")
+    assert load(tmp_path / "scheme.json") == scheme
 
 
 def test_built_in_schemes_come_back_with_their_estimates(tmp_path):
@@ -68,7 +93,7 @@ def test_what_a_file_cannot_hold_is_refused(scheme, message, tmp_path):
     ("change", "message"),
     [
         ({"format": "other"}, "not a saved scheme"),
-        ({"version": 2}, "Upgrade jaxpatankar"),
+        ({"version": 3}, "Upgrade jaxpatankar"),
         ({"solves": []}, "damaged"),
         ({"solves": [{"weights": [1]}]}, "lacks 'denominator'"),
         ({"order": "two"}, "not a whole number"),

@@ -4,11 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxpatankar as jp
 
 from ..analysis.high_precision import local_order, mprk_step
+
+
+def bounded(x):
+    return (3 * x**2 + 1) / (x**2 + 3)
 
 
 def test_mprk4_has_six_solves_and_no_negative_weight():
@@ -22,8 +28,8 @@ def test_mprk4_and_its_embedded_result_show_their_orders_in_mpmath():
     *A, b = ([F(x).limit_denominator(6) for x in r] for r in (*scheme.A, scheme.b))
     denominators = [
         0,
-        lambda y, h: y[1] ** 2 / y[0],
-        lambda y, h: y[2] ** 2 / y[0],
+        lambda y, h: y[1] * bounded(y[1] / y[0]),
+        lambda y, h: y[2] ** 2 / y[1] * bounded(y[1] / y[0]),
         lambda y, h: (y[2] + y[0] * y[3] / y[2]) / 2,
         lambda y, h: y[3] * y[4] / y[2],
         5,
@@ -67,14 +73,34 @@ def test_mprk4_beats_the_papers_scheme_at_every_step_count(problem):
     assert (errors(jp.MPRK4()) < errors(jp.MPRKord4())).all()
 
 
-def test_mprk4_keeps_order_three_from_zeros():
+@pytest.mark.parametrize("scheme", [jp.MPRK4(), jp.SteadyMPRK4()])
+def test_order_three_from_zeros(scheme):
     chain = jp.Flows(lambda t, y, args: {(k, k + 1): y[k] for k in range(3)})
     exact = np.exp(-1) * np.array([1, 1, 1 / 2, np.e - 5 / 2])
     coarse, fine = (
-        jp.solve(chain, [1, 0, 0, 0], [0, 1], scheme=jp.MPRK4(), dt=dt).ys[-1] - exact
+        jp.solve(chain, [1, 0, 0, 0], [0, 1], scheme=scheme, dt=dt).ys[-1] - exact
         for dt in (1 / 256, 1 / 512)
     )
     assert np.log2(abs(coarse).max() / abs(fine).max()) == pytest.approx(3, abs=0.2)
+
+
+@settings(max_examples=60)
+@given(st.floats(1, 9), st.floats(-1, 3), st.floats(-9, 6), st.booleans())
+def test_steady_mprk4_finds_any_equilibrium(log_k, log_c, log_odds, linear):
+    k, c, start = 10**log_k, 10**log_c, 1 / (1 + 10**-log_odds)
+    steady = 1 / (1 + k) if linear else 2 / (1 + (1 + 4 * k) ** 0.5)
+    rates = c * k * linear, c * k * (not linear), c
+    y = np.array([start, 1 - start])
+    assert settled(y, rates)[0] == pytest.approx(steady, rel=1e-6)
+
+
+@jax.jit
+def settled(y, rates):
+    def flows(t, y, k):
+        return {(0, 1): (k[0] + k[1] * y[0]) * y[0], (1, 0): k[2] * y[1]}
+
+    scheme = jp.SteadyMPRK4()
+    return jp.solve(jp.Flows(flows), y, [0, 1000], rates, scheme=scheme, dt=1).ys[-1]
 
 
 def test_mprk4_adapts_to_a_source_that_depends_on_time_alone():
@@ -84,9 +110,10 @@ def test_mprk4_adapts_to_a_source_that_depends_on_time_alone():
         assert sol.ys[-1, 0] == pytest.approx(32 - np.cos(30), rel=rtol)
 
 
+@pytest.mark.parametrize("scheme", [jp.MPRK4(), jp.SteadyMPRK4()])
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4])
-def test_mprk4_meets_its_tolerance_on_robertson_from_zeros(rtol):
+def test_the_tolerance_is_met_on_robertson_from_zeros(rtol, scheme):
     problem = jp.problems.robertson()
-    sol = jp.solve(problem.system, problem.y0, [0, 100], scheme=jp.MPRK4(), rtol=rtol)
+    sol = jp.solve(problem.system, problem.y0, [0, 100], scheme=scheme, rtol=rtol)
     expected = [0.617234882, 6.15359127e-6, 0.382758964]
     np.testing.assert_allclose(sol.ys[-1], expected, rtol=2 * rtol)
