@@ -66,8 +66,9 @@ def packed(data: Sequence[object], widens: bool) -> tuple[list[object], Layout]:
 
 def _is_stray_float64(x: object) -> bool:
     """Whether an array is left from when float64 was on. A kernel would misread it."""
-    concrete = isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
-    return concrete and x.dtype == np.float64
+    if not isinstance(x, Array) or isinstance(x, jax.core.Tracer):
+        return False
+    return x.dtype == np.float64
 
 
 def _is_too_large(x: object, x64: bool) -> bool:
