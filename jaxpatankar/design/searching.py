@@ -50,7 +50,7 @@ class SearchResult:
     order: int
     candidates: tuple[Scheme, ...] = dataclasses.field(repr=False)
     losses: np.ndarray = dataclasses.field(repr=False)
-    family: Family = dataclasses.field(repr=False)
+    family: Family | None = dataclasses.field(default=None, repr=False)
 
     @property
     def history(self) -> np.ndarray:
