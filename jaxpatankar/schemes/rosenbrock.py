@@ -104,16 +104,16 @@ def _predict(
 
 
 def _is_thrown_back(old: Array, first: Array, new: Array, error: Array) -> Array:
-    """Whether a species that is running out ends above where it started.
+    """Whether a species that is running out ends near where it started, or above.
 
     Near zero a rate such as √y does that to the stages. The species would hover there
     and keep the steps tiny. In RODAS the second stage is y + 1.544 k, so a `first`
-    increment k below -y/2 takes it most of the way to zero or past it. A rise that is
-    larger than its error, or over a hundredfold, is taken to be a real inflow. These
+    increment k below -y/2 takes it most of the way to zero or past it. An end that is
+    larger than its error, or a hundredfold rise, is taken to be a real inflow. These
     are rules of thumb: a step that they misjudge is still under error control.
     """
-    rises = (new > old) & (new <= 100 * old) & (jnp.abs(error) > new)
-    return (2 * first < -old) & rises
+    stays = (2 * new > old) & (new <= 100 * old) & (jnp.abs(error) > new)
+    return (2 * first < -old) & stays
 
 
 def _transfers(

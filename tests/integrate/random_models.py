@@ -20,6 +20,8 @@ import jaxpatankar as jp
 TS = np.array([0, 1 / 64, 0.25, 0.625, 1])
 RTOLS = {"float64": 1e-5, "float32": 1e-4}
 STEP, MOST_CALLS = 1e-150, 60_000
+# The gradient of a solve that fails after a million steps would take many minutes.
+MOST_STEPS = 100_000
 LAWS = {
     "linear": lambda own, other, unit: own,
     "square": lambda own, other, unit: own * (own / unit),
@@ -137,7 +139,8 @@ def solution(network, model):
     doses = (
         [] if network.dosed is None else [(model.times[1], {network.dosed: model.dose})]
     )
-    return jp.solve(jp.Flows(flows), model.y0, TS, model, doses=doses, throw=False)
+    options = {"doses": doses, "max_steps": MOST_STEPS, "throw": False}
+    return jp.solve(jp.Flows(flows), model.y0, TS, model, **options)
 
 
 class NoReference(Exception):

@@ -292,3 +292,10 @@ def test_what_an_empty_catalyst_would_do_before_it_is_gone():
         return jp.solve(jp.Flows(flows), y0, [0, 0.5], rtol=1e-4).ys[-1, 0]
 
     assert jax.grad(end)(0.0) == pytest.approx(-1e4 / 3 * np.exp(-4), rel=1e-3)
+
+
+def test_a_root_that_runs_out_does_not_hover():
+    # From h / √y of about 40 to 55, the prediction ends a little below its start.
+    system = jp.Flows(lambda t, y, _: {(0, 1): jnp.sqrt(y[0])})
+    left = jp.step(jp.RosenbrockPatankar(), system, 0, [1, 0], 50).y[0]
+    assert left == pytest.approx(1 / 51)
