@@ -27,7 +27,7 @@ _LIBRARIES = {
 # Code that uses one of these may read attributes that it does not name.
 _REFLECTION = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic, range, frozenset)
-_MISSING, _JITTED = object(), type(jax.jit(abs))
+_JITTED = type(jax.jit(abs))
 # The search ends after so many values, which take a few milliseconds.
 _MOST_VALUES = 10_000
 
