@@ -25,6 +25,7 @@ nav:
   - Overview: index.md
   - Stating a model: models.md
   - Reactions: reactions.md
+  - Model files: model-files.md
   - Large systems: large-systems.md
   - Solving, batches and gradients: solving.md
   - Events and switches: events.md

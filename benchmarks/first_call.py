@@ -32,7 +32,7 @@ def compare(names: list[str]) -> None:
             report(f"{name}, {kind}", ours / theirs, "<= 0.5", detail)
 
 
-def _seconds(side: str, name: str, kind: str) -> float:
+def seconds(side: str, name: str, kind: str) -> float:
     jax.config.update("jax_enable_x64", True)
     use_cores(1)
     work = workloads()[name]
@@ -49,4 +49,4 @@ def _seconds(side: str, name: str, kind: str) -> float:
 
 
 if __name__ == "__main__":
-    print(_seconds(*sys.argv[1:]))
+    print(seconds(*sys.argv[1:]))

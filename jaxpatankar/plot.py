@@ -3,6 +3,7 @@
 Each function draws on the axes `ax`, or on a new figure, and returns the axes.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -17,13 +18,17 @@ from .schemes.base import Scheme
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 __all__ = ["convergence", "solution", "stability", "work_precision"]
 
 T = TypeVar("T")
 
 _MOST_LINES = 8
-_MOST_LABELS = 12
+# Each colour serves for a solid line and a dashed one. Further species are grey.
+_COLOURS, _MOST_LABELS, _LONGEST_LABEL, _BEHIND = 10, 20, 28, 1
+# A logarithmic axis ends this far below its top, though a species may fade further.
+_DEEPEST = 1e-16
 
 
 def new_figure(**options: object) -> "Figure":
@@ -89,18 +94,47 @@ def solution(
     kept = ok.ravel() if ok.any() else np.ones(ok.size, bool)
     times = np.broadcast_to(times, (ok.size, times.shape[1]))[kept]
     ax = _axes(ax)
-    for name, values in species:
+    peaks = [np.nan_to_num(abs(values)).max() for _, values in species]
+    named, lines = sorted(np.argsort(peaks)[::-1][:_MOST_LABELS].tolist()), []
+    for k, (name, values) in enumerate(species):
         runs = np.reshape(values, (ok.size, times.shape[1], -1))[kept]
         cells = runs.shape[-1]
         runs = runs.swapaxes(1, 2).reshape(-1, times.shape[1])
-        _draw_runs(ax, np.repeat(times, cells, axis=0), runs, name)
+        rank = named.index(k) if k in named else None
+        lines.append(_draw_runs(ax, np.repeat(times, cells, axis=0), runs, name, rank))
     ax.set(xlabel="t", ylabel="amount", yscale="log" if log else "linear")
     if not ok.all():
         failed = f"{np.sum(~ok)} of {ok.size} members" if ok.ndim else "The solve"
         ax.set_title(f"{failed} failed")
-    if len(species) <= _MOST_LABELS:
-        ax.legend()
+    if log:
+        top = ax.dataLim.ymax
+        ax.set_ylim(
+            bottom=max(ax.get_ylim()[0], _DEEPEST * top),
+            top=2 * top if top > 0 else None,
+        )
+    _add_legend(ax, {line: name for line, (name, _) in zip(lines, species)})
     return ax
+
+
+def _add_legend(ax: "Axes", labels: Mapping["Line2D", str]) -> None:
+    """Name as many lines as have a look of their own: the highest, if not all."""
+    lines = list(labels)
+    if len(lines) <= _COLOURS // 2:
+        ax.legend(lines, list(labels.values()))
+        return
+    title = None
+    if len(lines) > _MOST_LABELS:
+        title = f"highest {_MOST_LABELS} of {len(lines)}"
+        lines = [x for x in lines if x.get_zorder() > _BEHIND]
+    texts = [labels[x][:_LONGEST_LABEL] for x in lines]
+    ax.legend(
+        lines,
+        texts,
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        fontsize="small",
+    )
 
 
 def _species(
@@ -122,15 +156,22 @@ def _species(
     return list(zip(names or [f"y[{k}]" for k in range(len(rows))], rows))
 
 
-def _draw_runs(ax: "Axes", times: np.ndarray, runs: np.ndarray, label: str) -> None:
+def _draw_runs(
+    ax: "Axes", times: np.ndarray, runs: np.ndarray, label: str, rank: int | None
+) -> "Line2D":
+    """`rank` is the place of a species in the legend, if it has one."""
+    style = "-" if rank is None or rank < _COLOURS else "--"
+    colour, zorder = ("0.8", _BEHIND) if rank is None else (None, _BEHIND + 1)
+    plot = functools.partial(ax.plot, linestyle=style, zorder=zorder)
     if len(runs) <= _MOST_LINES or (times != times[0]).any():
-        (first,) = ax.plot(times[0], runs[0], label=label)
-        ax.plot(times[1:].T, runs[1:].T, color=first.get_color())
-        return
+        (first,) = plot(times[0], runs[0], label=label, color=colour)
+        plot(times[1:].T, runs[1:].T, color=first.get_color())
+        return first
     least, low, median, high, most = np.quantile(runs, [0, 0.05, 0.5, 0.95, 1], axis=0)
-    (line,) = ax.plot(times[0], median, label=label)
+    (line,) = plot(times[0], median, label=label, color=colour)
     for band, alpha in (((least, most), 0.1), ((low, high), 0.25)):
         ax.fill_between(times[0], *band, color=line.get_color(), alpha=alpha, lw=0)
+    return line
 
 
 def convergence(

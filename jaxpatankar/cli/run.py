@@ -1,36 +1,41 @@
-"""`jaxpatankar run`: solve a reaction file, and write the result as CSV."""
+"""`jaxpatankar run`: solve a model file, and write the result as CSV."""
 
 import argparse
-import contextlib
-import csv
-import io
 import math
 import os
-import re
-import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import TextIO
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
 
+from ..integrate.batch import solve_batch
 from ..integrate.single import solve
 from ..integrate.solution import Solution, SolveError
-from ..mechanisms.terms import number
-from ..systems.reactions import Reactions
-from .wording import in_own_terms
+from ..systems.reactions import Reactions, mechanism_of
+from .opening import (
+    add_file_options,
+    note,
+    noting_warnings,
+    opened,
+    signed_number,
+    species_named,
+)
+from .table import write_table
 
 _LOG_DECADES = 10
 _MOST_POINTS = 1_000_000
+_SWEPT = 11
+
+Values = dict[str, float | np.ndarray]
 
 
 def register(commands: argparse._SubParsersAction) -> None:
     """Add the command to the parser."""
-    parser = commands.add_parser("run", help="solve a reaction file, and write CSV")
+    parser = commands.add_parser("run", help="solve a model file, and write CSV")
+    add_file_options(parser)
     add = parser.add_argument
-    add("file", help="reactions, constants and initial amounts, one a line")
     add("--until", type=float, required=True, metavar="T", help="the end time")
+    add("--start", type=float, default=0.0, metavar="T", help="the first (default: 0)")
     add("--points", type=int, default=101, metavar="N", help="rows (default: 101)")
     add(
         "--log-time",
@@ -38,139 +43,145 @@ def register(commands: argparse._SubParsersAction) -> None:
         help=f"spread the rows over the last {_LOG_DECADES} decades of time",
     )
     add(
-        "--set",
+        "--species",
         action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="set a constant or an initial amount; may be repeated",
+        metavar="A,[B]",
+        help="the columns: amounts, [concentrations], constants, formulas or rates",
+    )
+    add(
+        "--sweep",
+        metavar="NAME=LOW:HIGH[:N][:log]",
+        help=f"solve for N values (default: {_SWEPT}) of a constant or an amount",
     )
     add("--rtol", type=float, help="the relative tolerance")
     add("--atol", type=float, help="the absolute tolerance")
     add("--max-steps", type=int, metavar="N", help="the most steps to try")
-    add("--encoding", help="the code page of a file that is not Unicode")
-    add("-o", "--output", metavar="FILE", help="default: standard output")
+    add("-o", "--output", metavar="FILE", help="default, or -: standard output")
     add("--plot", metavar="FILE", help="also save a plot, such as run.png")
+    add(
+        "--log", action="store_true", help="give the plot a logarithmic axis of amounts"
+    )
     parser.set_defaults(run=run)
 
 
 def run(options: argparse.Namespace) -> int:
     """Solve the file, write its table, and save its plot."""
-    ts = _times(options.until, options.points, options.log_time)
+    ts = _times(options.start, options.until, options.points, options.log_time)
     for path in filter(None, (options.output, options.plot)):
         if os.path.exists(path) and os.path.samefile(path, options.file):
-            raise ValueError(f"{path} is the reaction file. Write to another one.")
-    with _noting_warnings(options.file):
-        system = Reactions.from_file(options.file, encoding=options.encoding)
-    y0, args = _with_settings(system, options.set)
-    with _noting_warnings(options.file):
-        system.review(y0, args, ())
-        solution = solve(
-            system,
-            list((system.y0 | y0).values()),
-            ts,
-            args,
-            rtol=options.rtol,
-            atol=options.atol,
-            max_steps=options.max_steps,
-            throw=False,
-        )
-    ys = np.asarray(solution.ys)
-    reached = np.isfinite(ys).all(axis=1)
-    ts, ys = ts[reached], ys[reached]
-    if solution.ok and not ys.any():
+            raise ValueError(f"{path} is the model file. Write to another one.")
+    system, y0, args = opened(options)
+    names = _columns(system, options.species)
+    swept = _sweep(options.sweep, len(ts)) if options.sweep else {}
+    with noting_warnings(options.file):
+        solution, args = _solved(system, dict(y0), ts, dict(args), swept, options)
+    columns = system.observe(solution, names, args)
+    reached = np.all([np.isfinite(x) for x in solution.ys.values()], axis=0)
+    if np.all(solution.ok) and not any(map(np.any, columns.values())):
         example = f"{system.species[0]}(0) = 1"
-        _note(f"every amount stays zero. Give the file a line such as `{example}`.")
+        note(f"every amount stays zero. Give the file a line such as `{example}`.")
 
-    if options.output is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        _write_csv(sys.stdout, system.species, ts, ys)
-    else:
-        with open(options.output, "w", encoding="utf-8", newline="") as file:
-            _write_csv(file, system.species, ts, ys)
+    time = "t"
+    while time in (*names, *swept):
+        time += "_"
+    table = np.broadcast_arrays(
+        *(x[:, None] for x in swept.values()), ts, *columns.values()
+    )
+    header = [*(f"{x}(0)" if x in names else x for x in swept), time, *names]
+    write_table(options.output, header, np.stack(table, -1)[reached])
     if options.plot:
-        _draw(
-            eqx.tree_at(lambda x: (x.ts, x.ys), solution, (ts, ys)),
-            system.species,
-            options.plot,
-            options.log_time,
-        )
-    if not solution.ok:
-        raise SolveError(
-            f"failed with {solution.status} The table ends at t = {ts[-1]:g}."
-        )
+        ys = np.stack(list(columns.values()), -1)
+        _draw(eqx.tree_at(lambda x: x.ys, solution, ys), names, options)
+    if not np.all(solution.ok):
+        raise SolveError(_failure(solution, swept, ts, reached))
     return 0
 
 
-@contextlib.contextmanager
-def _noting_warnings(file: str) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        try:
-            yield
-        finally:
-            for doubt in doubts:
-                _note(f"{file}: {in_own_terms(str(doubt.message))}")
+def _solved(
+    system: Reactions,
+    y0: Values,
+    ts: np.ndarray,
+    args: Values,
+    swept: dict[str, np.ndarray],
+    options: argparse.Namespace,
+) -> tuple[Solution, Values]:
+    """One solve, or a batch for a sweep; and the `args` that it had."""
+    settings = {name: getattr(options, name) for name in ("rtol", "atol", "max_steps")}
+    if not swept:
+        return solve(system, y0, ts, args, throw=False, **settings), args
+    ((name, values),) = swept.items()
+    species = species_named(system, name)
+    (y0 if species else args)[species or name] = values
+    axes = tuple(
+        {k: 0 if x is values else None for k, x in part.items()} for part in (y0, args)
+    )
+    return solve_batch(system, y0, ts, args, in_axes=axes, **settings), args
 
 
-def _note(message: str) -> None:
-    print(f"jaxpatankar: {message}", file=sys.stderr)
+def _failure(
+    solution: Solution,
+    swept: dict[str, np.ndarray],
+    ts: np.ndarray,
+    reached: np.ndarray,
+) -> str:
+    for name, values in swept.items():
+        failed = np.flatnonzero(~np.asarray(solution.ok))
+        return (
+            f"{len(failed)} of {len(values)} runs failed, and lack their last rows. "
+            f"With {name}={values[failed[0]]:g}: {solution.status[failed[0]]}"
+        )
+    last = ts[reached].max(initial=ts[0])
+    return f"failed with {solution.status} The table ends at t = {last:g}."
 
 
-def _times(end: float, points: int, logarithmic: bool) -> np.ndarray:
-    if not 0 < end < math.inf:
-        raise ValueError(f"--until must be a finite time above zero, but got {end}.")
+def _times(start: float, end: float, points: int, logarithmic: bool) -> np.ndarray:
+    if not 0 < (span := end - start) < math.inf:
+        raise ValueError(
+            f"--until must be a finite time above {start:g}, but got {end}."
+        )
     if not 2 <= points <= _MOST_POINTS:
         raise ValueError(f"--points must be 2 to {_MOST_POINTS:,}, but got {points}.")
-    if logarithmic:
-        return np.append(0, end * np.logspace(0, -_LOG_DECADES, points - 1)[::-1])
     # Dividing last gives 0.6 and 1.8, where a multiple of 0.6 is 1.7999999999999998.
-    return np.append(end * np.arange(points - 1) / (points - 1), end)
+    passed = span * np.arange(points) / (points - 1)
+    if logarithmic:
+        passed[1:] = span * np.logspace(0, -_LOG_DECADES, points - 1)[::-1]
+    return np.append(start + passed[:-1], end)
 
 
-def _with_settings(
-    system: Reactions, settings: Sequence[str]
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The amounts and the constants that `--set` gives."""
-    y0, args = {}, {}
-    for setting in settings:
-        name, _, value = (part.strip() for part in setting.rpartition("="))
-        try:
-            if not name:
-                raise ValueError("write it as NAME=VALUE, such as k=0.5.")
-            species = name if name in system.species else name.removesuffix("(0)")
-            if species in system.species:
-                y0[species] = number(value)
-            else:
-                args[name] = number(value)
-        except ValueError as error:
-            raise ValueError(f"--set {setting}: {error}") from None
-    return y0, args
+def _columns(system: Reactions, chosen: Sequence[str] | None) -> list[str]:
+    """A comma parts two names, unless it is within the name of a species."""
+    if not chosen:
+        return list(mechanism_of(system).results or system.species)
+    lists = ([x] if x in system.species else x.split(",") for x in chosen)
+    return list(dict.fromkeys(name.strip() for names in lists for name in names))
 
 
-def _write_csv(
-    file: TextIO, species: Sequence[str], ts: np.ndarray, ys: np.ndarray
+def _sweep(text: str, points: int) -> dict[str, np.ndarray]:
+    name, _, limits = (part.strip() for part in text.rpartition("="))
+    parts, logarithmic = limits.removesuffix(":log").split(":"), limits.endswith(":log")
+    try:
+        if not name or len(parts) not in (2, 3):
+            raise ValueError("write it as NAME=LOW:HIGH:N, such as k=0.1:2:20.")
+        low, high, count = [*map(signed_number, parts), _SWEPT][:3]
+        if count % 1 or not 2 <= count <= _MOST_POINTS // points:
+            raise ValueError(
+                f"N must be a whole number from 2 to {_MOST_POINTS // points:,}."
+            )
+        if logarithmic and min(low, high) <= 0:
+            raise ValueError("a logarithmic range must be above zero.")
+    except ValueError as error:
+        raise ValueError(f"--sweep {text}: {error}") from None
+    return {name: (np.geomspace if logarithmic else np.linspace)(low, high, int(count))}
+
+
+def _draw(
+    solution: Solution, names: Sequence[str], options: argparse.Namespace
 ) -> None:
-    time = "t"
-    while time in species:
-        time += "_"
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([time, *map(_as_text, species)])
-    writer.writerows(np.column_stack([ts, ys]).tolist())
-
-
-def _as_text(name: str) -> str:
-    """Mark a name as text if a spreadsheet could take it for a formula or a number."""
-    # In much of the world, a spreadsheet also starts a new cell at a semicolon.
-    return re.sub(r"(^|;)(?= *([-=+@]|[0-9.]+([eE][-+]?[0-9]+)?$))", r"\1'", name)
-
-
-def _draw(solution: Solution, names: Sequence[str], path: str, log_time: bool) -> None:
     from .. import plot
 
-    figure = plot.new_figure()
+    figure = plot.new_figure(figsize=(8, 4.8))
     labels = [name.replace("$", r"\$") for name in names]
-    axes = plot.solution(solution, labels, ax=figure.add_subplot())
-    if log_time:
+    axes = plot.solution(solution, labels, log=options.log, ax=figure.add_subplot())
+    if options.log_time:
         axes.set_xscale("log", nonpositive="mask")
-    figure.savefig(path, dpi=150)
+    figure.savefig(options.plot, dpi=150)

@@ -12,7 +12,7 @@ from ..linear.network import Rates
 from ..linear.vectors import Vector
 from ..model.packing import Packing
 from ..model.program import TIME, Program
-from ..systems.base import call_explaining
+from ..systems.base import OwnEvent, call_explaining
 from ..systems.inputs import as_state
 
 
@@ -65,9 +65,12 @@ class Events(eqx.Module):
 
     when: Program
     then: tuple[Program | None, ...]
+    at_start: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
-    def trace(cls, events: Sequence[Event], packing: Packing, args: Args) -> "Events":
+    def trace(
+        cls, events: Sequence[Event | OwnEvent], packing: Packing, args: Args
+    ) -> "Events":
         """Bind the events to `args`."""
         packing = dataclasses.replace(packing, native=False)
 
@@ -77,7 +80,7 @@ class Events(eqx.Module):
             )
             return {k: _one_number(x, k).astype(t.dtype) for k, x in enumerate(found)}
 
-        def trace_then(k: int, event: Event) -> Program | None:
+        def trace_then(k: int, event: Event | OwnEvent) -> Program | None:
             def then(t: Array, y: Vector, *held: Array) -> Rates:
                 assert event.then is not None
                 name = f"events[{k}].then"
@@ -94,7 +97,8 @@ class Events(eqx.Module):
             return event.then and Program.trace(then, packing.abstract())
 
         thens = tuple(trace_then(k, event) for k, event in enumerate(events))
-        return cls(Program.trace(when, packing.abstract()), thens)
+        at_start = tuple(isinstance(x, OwnEvent) and x.at_start for x in events)
+        return cls(Program.trace(when, packing.abstract()), thens, at_start)
 
     def __len__(self) -> int:
         return len(self.then)

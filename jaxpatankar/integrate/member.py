@@ -64,7 +64,8 @@ def scheme_and_model(
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
     """Solve for one member, with every argument checked and traced."""
-    y0 = system.complete(y0)
+    y0 = system.complete(y0, args)
+    args = system.with_derived(y0, args)
     build = functools.partial(_problem, system, settings, y0, args)
     ivp, run = integrate_differentiably(build, settings.autodiff)
     packing, ys = ivp.model.packing, run.ys
@@ -107,7 +108,7 @@ def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstance
         "adaptive": adapts,
         "slow if stiff": adapts and not ivp.scheme.uses_jacobian,
         "dense": settings.linear_solver == "dense",
-        "events": bool(settings.events),
+        "events": bool(ivp.events),
         "timed": ivp.model.rates.uses_time,
         "flows": isinstance(system, Flows),
         "reactions": isinstance(system, Reactions),
@@ -133,7 +134,8 @@ def _problem(system: System, settings: Settings, y0: State, args: Args) -> IVP:
     args = with_python_arithmetic(system, y0, args, uses)
     scheme, model = scheme_and_model(system, settings, y0, args)
     packing = model.packing
-    events = Events.trace(settings.events, packing, args) if settings.events else None
+    every = (*settings.events, *system.own_events())
+    events = Events.trace(every, packing, args) if every else None
     given = jnp.asarray(settings.ts, packing.dtype)
     ts_valid = jnp.isfinite(given[0]) & (given[1:] >= given[:-1]).all()
     if packing.dtype != settings.precision:

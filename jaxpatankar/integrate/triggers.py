@@ -114,7 +114,11 @@ class Triggers(NamedTuple):
         count, never = len(self._timed), jnp.full_like(self.span, jnp.inf)
         no, zeros = jnp.zeros(count, bool), jnp.zeros(count, jnp.int32)
         before = jnp.full(count, -never)
-        return Watch(no, no, before, zeros, never, never, jnp.ones_like(never))
+        armed = np.zeros(count, bool)
+        armed[: self.event_count] = self.events.at_start if self.events else ()
+        return Watch(
+            jnp.asarray(armed), no, before, zeros, never, never, jnp.ones_like(never)
+        )
 
     def _watched(self, watch: Watch) -> Array:
         return (watch.repeats < _MOST_REPEATS) | self._is_event

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import warnings
+from collections.abc import Callable
 
 from .lines import LINE_END, statements
 
@@ -24,20 +25,37 @@ _NAME_THE_ENCODING = (
 )
 
 
-def check_size(size: int) -> None:
+def check_size(size: int, most: int = MAX_SIZE) -> None:
     """Refuse input that is far larger than any real mechanism."""
-    if size > MAX_SIZE:
+    if size > most:
         raise ValueError(
-            f"The reaction text is over the size limit of {MAX_SIZE // 10**6} MB. "
+            f"The text is over the size limit of {most // 10**6} MB. "
             "Check that this is the right file."
         )
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     """Read a text file in the encoding that it marks, or else in `encoding`."""
+    return _read(path, encoding, MAX_SIZE, _from_code_page)
+
+
+def read_loosely(
+    path: str | os.PathLike[str], encoding: str | None, most: int = MAX_SIZE
+) -> str:
+    """The same for a format whose names are ASCII, so that no code page is in doubt."""
+    text = _read(path, encoding, most, lambda data: data.decode("cp1252", "replace"))
+    return re.sub("\r\r\n|\r\n?", "\n", text).strip("\ufeff\x1a")
+
+
+def _read(
+    path: str | os.PathLike[str],
+    encoding: str | None,
+    most: int,
+    legacy: Callable[[bytes], str],
+) -> str:
     with open(path, "rb") as file:
-        data = file.read(MAX_SIZE + 1)
-    check_size(len(data))
+        data = file.read(most + 1)
+    check_size(len(data), most)
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or encoding or _wide_encoding(data)
     try:
@@ -49,7 +67,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
         ) from None
     except UnicodeDecodeError as error:
         if encoding is None:
-            return _from_code_page(data)
+            return legacy(data)
         line = len(LINE_END.split(data[: error.start].decode(encoding, "replace")))
         raise ValueError(
             f"line {line}: the bytes are not valid {encoding}. {_NAME_THE_ENCODING}"
@@ -77,7 +95,7 @@ def _from_code_page(data: bytes) -> str:
     text = "\n".join(lines)
     doubtful = [
         (number, content)
-        for number, content, _ in statements(text)
+        for number, content, *_ in statements(text)
         if number in guessed and not content.isascii()
     ]
     for number, content in doubtful:
@@ -92,6 +110,6 @@ def _from_code_page(data: bytes) -> str:
             f"line {number} is not UTF-8, and was read as Windows-1252: "
             f"{content[:80]!r}. Is that wrong? {_NAME_THE_ENCODING}",
             UnicodeWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
     return text

@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from . import terms
+from . import quantities, terms
+from .formula import Formula
 from .sides import Term, side
 from .terms import DASHES, Unreadable
 
@@ -33,18 +34,21 @@ class Equation(NamedTuple):
 
     left: list[Term]
     right: list[Term]
-    constants: list[float | str]
-    """One for each direction."""
-    values: list[tuple[str, float]]
+    constants: list[Formula]
+    """One for each direction, or else the whole rate."""
+    values: list[tuple[str, Formula]]
     """The constants that the line also sets, as in `A -> B : k = 0.5`."""
     tight_label: str | None
     """A label with no space after its colon, which could be the start of a name."""
     leftwards: bool
+    mass_action: bool
 
 
 def equation(content: str, numbered: bool, literal: bool) -> Equation | None:
     """Read a line as a reaction, unless it has no arrow."""
-    mask = terms.masked(content)
+    mask = _without_comparisons(terms.masked(content))
+    if (law := _start_of_law(mask)) is not None:
+        mask = mask[:law] + ":" + "x" * (len(mask) - law - 1)
     arrows = list(ARROW.finditer(mask))
     if not arrows and (":" in mask or "=" not in mask):
         arrows = list(RARE_ARROW.finditer(mask))
@@ -56,7 +60,8 @@ def equation(content: str, numbered: bool, literal: bool) -> Equation | None:
     start, tight_label = _label(mask[: arrow.start()], numbered)
     if colon < arrow.end() or mask.endswith(":") or _stray_colon(mask, start, arrow):
         raise Unreadable(
-            "a reaction ends in one colon and its rate constant, as in `A -> B : 0.04`."
+            "a reaction ends in one colon and its rate constant, as in "
+            "`A -> B : 0.04`, or in a semicolon and its whole rate."
         )
     left, right = content[start : arrow.start()], content[arrow.end() : colon]
     if re.fullmatch(f"[{DASHES}]{{2}}>", arrow[0]) and left[-1:].strip():
@@ -68,8 +73,32 @@ def equation(content: str, numbered: bool, literal: bool) -> Equation | None:
     if not any(sides):
         raise Unreadable("it names no species. Write one on either side.")
     directions = 2 if arrow.lastgroup == "both" else 1
-    rates = _rates(content[colon + 1 :].strip(), directions, literal)
-    return Equation(sides[0], sides[1], *rates, tight_label, arrow.lastgroup is None)
+    text = content[colon + 1 :].strip()
+    rates = (
+        ([quantities.value(text)], [])
+        if law is not None
+        else _rates(text, directions, literal)
+    )
+    leftwards = arrow.lastgroup is None
+    return Equation(sides[0], sides[1], *rates, tight_label, leftwards, law is None)
+
+
+def _without_comparisons(mask: str) -> str:
+    """Blank out each `<=` or `<-` that is in a formula, and so is no arrow."""
+
+    def blanked(mark: re.Match[str]) -> str:
+        before, after = mask[: mark.start()], mask[mark.end() :]
+        inside = before.count("(") > before.count(")") or "=" in before
+        return "xx" if inside and ":" not in after else mark[0]
+
+    return re.sub("<[-=](?![-=]?>)", blanked, mask)
+
+
+def _start_of_law(mask: str) -> int | None:
+    """The place of a semicolon that stands for the colon, before a whole rate."""
+    head, semicolon, _ = mask.partition(";")
+    arrow = ARROW.search(head) or RARE_ARROW.search(head)
+    return len(head) if semicolon and arrow and ":" not in mask[arrow.end() :] else None
 
 
 def _label(left: str, numbered: bool) -> tuple[int, str | None]:
@@ -97,8 +126,8 @@ def _stray_colon(mask: str, start: int, arrow: re.Match[str]) -> bool:
 
 def _rates(
     text: str, expected: int, literal: bool
-) -> tuple[list[float | str], list[tuple[str, float]]]:
-    parts = [part.strip() for part in re.split("[,;]", text)]
+) -> tuple[list[Formula], list[tuple[str, Formula]]]:
+    parts = [part.strip() for part in quantities.separated(text)]
     if len(parts) != expected or re.fullmatch("0,[0-9].*|[0-9]+,0[0-9].*", text):
         needs = (
             "a one-way reaction takes one rate constant, as in `A -> B : 0.04`."
@@ -111,9 +140,11 @@ def _rates(
     constants, values = [], []
     for part in parts:
         name, equals, value = (word.strip() for word in part.partition("="))
-        constants.append(terms.rate_constant(name, literal))
+        if name.endswith(("<", ">")) or value.startswith("="):
+            name, equals = part, ""
+        constants.append(quantities.rate_constant(name, literal))
         if equals:
             if not isinstance(constants[-1], str):
                 raise Unreadable(f"{part!r} sets a number. Write it as in `k = 0.5`.")
-            values.append((name, terms.number(value)))
+            values.append((name, quantities.non_negative(value)))
     return constants, values

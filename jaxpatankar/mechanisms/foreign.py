@@ -12,7 +12,7 @@ _LOOK_AHEAD = 1_000
 _NUMBER = r"[+-]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdD][+-]?[0-9]++)?"
 _WORD = rf"(?:{_NUMBER}|[^\W\d]\w*+)"
 _RATE = rf"(?:{_NUMBER}|k\w*+)"
-_FORMULA = " Its rate is a formula, so work out `k`, or use `Flows`."
+_FORMULA = " In place of `k`, write its formula."
 _HEADINGS = {
     "Catalyst": r".*@reaction_network\b.*|@(?:parameters|species) .*|using Catalyst",
     "CHEMKIN": r"(?:ELEM(?:ENTS)?|SPEC(?:IES)?|REAC(?:TIONS)?|THERMO)(?: [^=:]*)?"
@@ -21,6 +21,10 @@ _HEADINGS = {
     "BioNetGen": "begin (?:model|parameters|molecule types|reaction rules|species)",
     "Cantera": r"(?:units|phases|reactions): ?(?:\{.*)?|(?:description|generator): .*",
     "SBML": r"<\?xml .*|<sbml\b.*",
+}
+_OPENED = {
+    "Antimony": "`Reactions.from_file`, under a name that ends in `.ant`",
+    "SBML": "`Reactions.from_file`",
 }
 
 
@@ -35,6 +39,8 @@ def advice(lines: Sequence[Line], at: int) -> str | None:
     for tool, heading in _HEADINGS.items():
         if not re.fullmatch(heading, content):
             continue
+        if tool in _OPENED:
+            return f"it is in the format of {tool}. Open the file with {_OPENED[tool]}."
         fault = f"it is in the format of {tool}. Keep only the reactions, and write"
         for line in lines[at + 1 : at + _LOOK_AHEAD] if tool in _FORMATS else ():
             if ours := _FORMATS[tool](line.content[:_LONGEST].rstrip("; ")):
@@ -106,16 +112,6 @@ def _facsimile(line: str) -> str | None:
     return match and _shown(match[2], "=", [match[1].strip()])
 
 
-def _antimony(line: str) -> str | None:
-    match = re.fullmatch(r"(?:\w+ ?: ?)?([^:;]+);([^:;]+)", line)
-    if not match or not (arrow := _arrow(match[1])):
-        return None
-    reactants = re.findall(r"[^\W\d]\w*", match[1][: arrow.start()])
-    factors = [factor.strip() for factor in match[2].split("*")]
-    rest = [x for x in factors if re.sub(r"\^[0-9]$", "", x) not in reactants]
-    return _shown(match[1].replace("$", ""), arrow, ["*".join(rest)])
-
-
 def _bionetgen(line: str) -> str | None:
     match = re.fullmatch(rf"([^:;]*[^ :;+,>]) ({_RATE})(?:, ?({_RATE}))?", line)
     if not match or not (arrow := _arrow(match[1])) or arrow.end() == len(match[1]):
@@ -151,6 +147,5 @@ _FORMATS: dict[str, Callable[[str], str | None]] = {
     "FACSIMILE": _facsimile,
     "Catalyst": _catalyst,
     "KPP": _kpp,
-    "Antimony": _antimony,
     "BioNetGen": _bionetgen,
 }

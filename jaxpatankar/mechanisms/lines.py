@@ -33,8 +33,10 @@ class Line(NamedTuple):
 
     number: int
     content: str
-    per_cent: bool
+    per_cent: bool = False
     """Whether its comment could be a unit, as in `k = 5 % per day`."""
+    comment: str = ""
+    """One after `//`, `%` or `!`, which could be meant as part of a formula."""
 
     def about(self, remark: object) -> str:
         """A message that starts by saying which line it is about."""
@@ -56,7 +58,7 @@ def statements(text: str) -> Iterator[Line]:
         per_cent_comments += whole.startswith("%", at)
         if at:
             per_cent = per_cent_comments == 1 and _PER_CENT.match(whole, at)
-            yield Line(number, whole[:at].rstrip(), bool(per_cent))
+            yield Line(number, whole[:at].rstrip(), bool(per_cent), whole[at:])
 
 
 def normalised(text: str) -> str:

@@ -1,6 +1,9 @@
 """From reaction text to a `Mechanism`. Nothing in the text is ever evaluated."""
 
+import dataclasses
 import itertools
+import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +11,7 @@ from . import foreign, terms
 from .decoding import check_size
 from .doubts import Doubts, warn
 from .equations import FIRST_ITEM, Equation, equation
+from .formula import TIME, Formula, names_in, substituted
 from .lines import MAX_LINE, Line, normalised, statements
 from .mechanism import Amounts, Mechanism, Reaction
 from .sides import Term
@@ -61,7 +65,11 @@ class _Reader:
         self._reactions: list[Reaction] = []
         self._amounts: dict[str, float] = {}
         self._constants: dict[str, float] = {}
+        self._formulas: dict[str, Formula] = {}
+        self._initial: dict[str, Formula] = {}
         self._named_constants: set[str] = set()
+        self._used: set[str] = set()
+        """The names in formulas."""
         self._spellings: dict[str, str] = {}
         self._folded: dict[str, str] = {}
         self._not_species: dict[str, tuple[Line, str]] = {}
@@ -82,21 +90,68 @@ class _Reader:
                 "The text holds no reaction. Write one a line, as in "
                 "`A + B -> C : 0.04`."
             )
+        self._used.update(names_in(*(value for *_, value in values)))
         for line, target, value in values:
             with _blame(line):
                 self._value(line, target, value)
         for name, (line, fault) in self._not_species.items():
             if name in self._species or name in self._inert:
                 raise ValueError(line.about(f"{name!r} is also a species, so {fault}"))
-        mechanism = Mechanism(
-            (*self._species, *self._inert),
-            tuple(self._reactions),
-            self._amounts,
-            self._constants,
-        )
+        mechanism = self._mechanism()
         return mechanism, self._doubts.messages(self._lines, mechanism, self._inert)
 
-    def _statement(self, line: Line, numbered: bool) -> list[tuple[str, float]]:
+    def _mechanism(self) -> Mechanism:
+        """With `t`, `pi` and `[A]` as usual, unless the text has a use for the name."""
+        species = (*self._species, *self._inert)
+        own = {*species, *self._named_constants, *self._constants, *self._formulas}
+        usual = {"t": TIME, "time": TIME, "pi": math.pi, "π": math.pi}
+        usual |= {f"[{name}]": name for name in species}
+        usual = {name: usual[name] for name in self._used - own if name in usual}
+
+        def resolved(x: Formula) -> Formula:
+            return substituted(x, usual) if usual else x
+
+        reactions = self._reactions
+        if usual:
+            reactions = [
+                dataclasses.replace(x, constant=resolved(x.constant)) for x in reactions
+            ]
+        mechanism = Mechanism(
+            species,
+            tuple(reactions),
+            self._amounts,
+            self._constants,
+            {name: resolved(x) for name, x in self._formulas.items()},
+            {name: resolved(x) for name, x in self._initial.items()},
+        )
+        lines = {line.number: line for line in self._lines}
+        for reaction in reactions if self._used else ():
+            for name in names_in(reaction.constant) if reaction.mass_action else ():
+                if mechanism.varying.get(name):
+                    raise ValueError(
+                        lines[reaction.line].about(
+                            f"the constant depends on a species through {name!r}, and "
+                            "would be multiplied by the reactants too. Put `;` in "
+                            "place of the colon, and write the whole rate after it."
+                        )
+                    )
+        return mechanism
+
+    def _note(self, line: Line, formulas: list[Formula]) -> None:
+        """See that no part of a line's formulas was taken for a comment."""
+        if (
+            any(not isinstance(x, float) for x in formulas)
+            and re.fullmatch(
+                r"(?:%|//|!=) ?(?:\(.*|[0-9.]+(?: ?[-+*/^<>),].*)?)", line.comment
+            )
+            and not all(x in self._named_constants for x in formulas)
+        ):
+            raise Unreadable(
+                f"{line.comment!r} could be a comment or part of the formula. Write "
+                "`mod(a, b)`, `floor(a/b)` or `neq(a, b)`, or a comment after `#`."
+            )
+
+    def _statement(self, line: Line, numbered: bool) -> list[tuple[str, Formula]]:
         """Take in a reaction, or return the values that must wait for all species."""
         if len(line.content) > MAX_LINE:
             raise Unreadable(
@@ -109,21 +164,30 @@ class _Reader:
         if found := equation(content, numbered, self._literal):
             self._reaction(line, found)
             self._doubts.reaction(line._replace(content=content), found)
+            self._note(line, found.constants)
             return []
-        return assignments(content)
+        values = assignments(content)
+        self._note(line, [value for _, value in values])
+        return values
 
     def _reaction(self, line: Line, found: Equation) -> None:
         sides = [self._indexed(line, side) for side in (found.left, found.right)]
         if found.leftwards:
             sides.reverse()
         for constant in found.constants:
-            if isinstance(constant, str):
+            if isinstance(constant, str) and found.mass_action:
                 self._named_constants.add(constant)
                 self._check(constant)
-            self._reactions.append(Reaction(sides[0], sides[1], constant, line.number))
+            elif not isinstance(constant, float):
+                self._used.update(names_in(constant))
+            self._reactions.append(
+                Reaction(sides[0], sides[1], constant, line.number, found.mass_action)
+            )
             sides.reverse()
         for name, value in found.values:
-            if self._constants.setdefault(name, value) != value:
+            self._used.update(names_in(value))
+            table = self._constants if isinstance(value, float) else self._formulas
+            if table.setdefault(name, value) != value:  # pyright: ignore[reportArgumentType]
                 raise Unreadable(f"{name!r} already has another value. Rename one.")
         if (label := found.tight_label) and found.left:
             fault = (
@@ -133,13 +197,34 @@ class _Reader:
             for name in (label, f"{label}:{found.left[0].name}"):
                 self._not_species.setdefault(name, (line, fault))
 
-    def _value(self, line: Line, target: str, value: float) -> None:
+    def _value(self, line: Line, target: str, value: Formula) -> None:
+        is_number, name = isinstance(value, float), target.strip('"')
         constant = target in self._named_constants
-        table = self._constants if constant else self._amounts
-        name = target if constant else self._amount_of(line, target)
-        if name in table:
+        if constant:
+            name = target
+        elif name in self._used or not is_number:
+            # `A0` is a constant if a formula uses it, and else the amount of `A`.
+            meant, is_new = species_set_by(target, self._species, self._literal)
+            constant = not is_new and name not in self._species and name[:1] != "["
+            constant &= name in self._used or (
+                meant not in self._species and name.isidentifier()
+            )
+        if not constant:
+            name = self._amount_of(line, target)
+        if (
+            isinstance(value, float)
+            and value < 0
+            and (not constant or name in self._named_constants)
+        ):
+            terms.number(repr(value))
+        numbers = self._constants if constant else self._amounts
+        formulas = self._formulas if constant else self._initial
+        if name in numbers or name in formulas:
             raise Unreadable(f"{name!r} already has a value. Keep one of the two.")
-        table[name] = value
+        if isinstance(value, float):
+            numbers[name] = value
+        else:
+            formulas[name] = value
 
     def _amount_of(self, line: Line, target: str) -> str:
         name, may_be_new = species_set_by(target, self._species, self._literal)

@@ -6,7 +6,7 @@ rest, and a reaction moves weighted mass only within each pool.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import cast
@@ -34,15 +34,18 @@ class Pools:
 
     closed: tuple[Amounts, ...]
     open: Amounts
+    signed: tuple[int, ...]
+    """Those that may be negative, and so exchange only with the outside."""
 
     def weights(self) -> list[float]:
         """The weight of every species, in order."""
         merged = {i: w for pool in (*self.closed, self.open) for i, w in pool.items()}
+        merged |= dict.fromkeys(self.signed, 1)
         return [float(merged[index]) for index in range(len(merged))]
 
     def transfers(self, changes: Sequence[Amounts]) -> list[list[Transfer]]:
         """For each reaction, the flows that add up to its weighted change."""
-        pools = (self.open, *self.closed)
+        pools = (*self.closed, self.open, *({i: Fraction(1)} for i in self.signed))
         home = {index: k for k, pool in enumerate(pools) for index in pool}
         result = []
         for change in changes:
@@ -50,14 +53,20 @@ class Pools:
             for index, count in change.items():
                 masses[home[index]][index] = count * pools[home[index]][index]
             result.append(
-                [flow for k in masses for flow in _shared_out(masses[k], closed=k > 0)]
+                [
+                    flow
+                    for k in masses
+                    for flow in _shared_out(masses[k], k < len(self.closed))
+                ]
             )
         return result
 
 
-def find_pools(changes: Sequence[Amounts], size: int, first: Amounts) -> Pools:
+def find_pools(
+    changes: Sequence[Amounts], size: int, first: Amounts, signed: Collection[int] = ()
+) -> Pools:
     """Close the pool `first`, if given, then the fullest sums over the others."""
-    rest = [index for index in range(size) if index not in first]
+    rest = [x for x in range(size) if x not in first and x not in signed]
     laws = invariants.conservation_laws(changes, rest)
     closed = [first] if first else []
     for group in invariants.overlapping(list(filter(invariants.is_non_negative, laws))):
@@ -66,7 +75,7 @@ def find_pools(changes: Sequence[Amounts], size: int, first: Amounts) -> Pools:
         if max(total.values()) <= MAX_SPREAD * least:
             closed.append({index: total[index] / least for index in sorted(total)})
     others = set(rest).difference(*closed)
-    return Pools(tuple(closed), _most_balanced(changes, others))
+    return Pools(tuple(closed), _most_balanced(changes, others), tuple(signed))
 
 
 def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:

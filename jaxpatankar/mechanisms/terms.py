@@ -23,10 +23,6 @@ _POWER_OF_TEN = re.compile(
     rf"(?: ?(?:\^|\*\*) ?|(?=-[0-9]))(?:[({{](?=.*[)}}]$)|(?!.*[)}}]$))"
     rf"([+-]?{_DECIMAL})[)}}]?"
 )
-_CONSTANT = re.compile(
-    rf"[^\W\d][\w.'′″’⁺⁻₊₋{DASHES}]*[+*]?|[kK]_?\+[0-9]+[a-z]?"
-    r"|[^\W\d]\w*_\{[\w+-]+\}|[jJ]\(\w+\)"
-)
 _START = re.compile(rf"[(\[=@_{_RAISED}]|[{DOTS}*.][^\W\d_]|{LOCANTS.pattern}")
 _STRAY = re.compile(r'[";<>“”\ufffd]|(?<![0-9\'′]),|,(?![0-9])')
 
@@ -35,12 +31,16 @@ class Unreadable(ValueError):
     """A fault in one line. The parser adds which line it is."""
 
 
+class NotANumber(Unreadable):
+    """A text that may be something else."""
+
+
 def number(text: str) -> float:
     """Read a non-negative number, such as `4e-2`, `4D-2`, `4×10^-2` or `1/25`."""
     plain = re.sub(f"[⁺⁻]?[{_RAISED}]+", lambda up: "^" + appearance(up[0]), text)
     plain = fraction(plain).translate(_PLAIN_DASHES)
     above, slash, below = (part.strip() for part in plain.partition("/"))
-    if re.search("[×xX*·⋅∙] ?10", below):
+    if re.search("[×xX*·⋅∙] ?10", below) and _POWER_OF_TEN.fullmatch(below):
         raise Unreadable(f"{text!r} could be grouped in two ways. Write one number.")
     value = _magnitude(above, text)
     divisor = _magnitude(below, text) if slash else 1
@@ -62,8 +62,8 @@ def _magnitude(part: str, text: str) -> float:
         elif "%" in text:
             hint = "Write 5% as 0.05, and a comment after `#`."
         else:
-            hint = "Write one such as 0.04 or 1.2e-3, with no unit and no arithmetic."
-        raise Unreadable(f"{text!r} is not a number. {hint}")
+            hint = "Write one such as 0.04 or 1.2e-3, with no unit."
+        raise NotANumber(f"{text!r} is not a number. {hint}")
     digits, (power, _, decimals) = match[1] or "1", (match[2] or "0").partition(".")
     sign = power.rstrip("0123456789")
     value = float(f"{digits}e{sign}0{power.removeprefix(sign)}")
@@ -80,13 +80,6 @@ def _in_range(value: float, nonzero: bool, text: str) -> float:
     if math.isinf(value) or (nonzero and not value):
         raise Unreadable(f"{text} is outside the range of float64. Change the units.")
     return value
-
-
-def rate_constant(text: str, literal: bool) -> float | str:
-    """Read a rate constant: a number, or a name, which `½` is only if `literal`."""
-    if text.lower() in ("nan", "inf", "infinity") or (text in VULGAR and not literal):
-        return number(text)
-    return text if _CONSTANT.fullmatch(text) else number(text)
 
 
 def name(text: str) -> str:

@@ -3,15 +3,28 @@
 import re
 from collections.abc import Container
 
-from . import terms
+from . import quantities, terms
+from .formula import Formula
 from .terms import Unreadable
 
 _AT_ZERO = re.compile(r"(?:\( ?(?:t ?= ?)?0(?:\.0*)? ?\)|\(t_?[0₀]\)|\[0\])$")
 _NOUGHT = re.compile(r"(?:_?₀|_0|_\{0\}|_init(?:ial)?|(?<![0-9])0|(?<=\])_?[oₒ])$")
+_DEFINITION = re.compile(r'((?:"[^"]*"|\(t ?= ?0\)|[^=<>"])+?) ?:?=(?!=)(.+)')
 
 
-def assignments(content: str) -> list[tuple[str, float]]:
-    """Read `k = 0.5`, or several such with `;` or `, ` between them."""
+def assignments(content: str) -> list[tuple[str, Formula]]:
+    """Read `k = 0.5` or `k = 2*b`, or several such with `;` or `, ` between them."""
+    try:
+        return list(_numbers(content))
+    except Unreadable:
+        parts = quantities.separated(content)
+        found = [_DEFINITION.fullmatch(part.strip()) for part in parts]
+        if not all(x and not re.search("[/:]|'$", terms.masked(x[1])) for x in found):
+            raise
+        return [(x[1], quantities.value(x[2].strip())) for x in found if x]
+
+
+def _numbers(content: str) -> list[tuple[str, float]]:
     mask = terms.masked(content)
     at = mask.rfind("=")
     if at <= 0 or re.search(r":(?![^ :=])|(?<![^ ]):", mask) or ":" in mask[at:]:

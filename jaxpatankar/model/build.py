@@ -15,8 +15,8 @@ from ..linear.unrolled import UnrolledNetwork
 from ..linear.vectors import Vector
 from .choice import Sparsity, choose
 from .demands import find_demands
-from .description import Description, MassAction, Terms
-from .forms import Form, ReactionForm, TracedForm
+from .description import Description, MassAction, RateLaws, Terms
+from .forms import Form, RateLawForm, ReactionForm, TracedForm
 from .model import Model, Watched
 from .program import Program
 from .regrowth import find_regrowth
@@ -48,17 +48,26 @@ def build_model(
         model = _laid_out(description, form, solves, linear_solver, linearised)
         regrowth = find_regrowth(description, None) if steps else None
         return dataclasses.replace(model, regrowth=regrowth, adaptive=adaptive)
-    given = description.packing
+    given, has_laws = description.packing, isinstance(description, RateLaws)
+    if has_laws and given.names:
+        plain = description._replace(packing=given.unnamed())
+        model = build_model(plain, solves, linear_solver, linearised, steps)
+        packing = given.stack() if model.packing.stacked else given
+        return dataclasses.replace(model, packing=packing)
     rates = Traced.of(description.rates, given)
     regrowth = find_regrowth(description, rates) if steps else None
-    demands, hidden = find_demands(description, rates) if steps else (None, False)
+    # Rate laws have none with the file's constants, but may have with others.
+    demands, hidden = None, has_laws and bool(steps)
+    if steps and not has_laws:
+        demands, hidden = find_demands(description, rates)
     if demands and linearised:
         rates = Traced.of(demands.limited, given, ())
     signed = isinstance(description, Terms)
     switching, unwatched = None, None
     if steps:
         switching, unwatched = find_switches(rates, given, signed, adaptive)
-    form = TracedForm(description, switching.rates if switching else rates)
+    kind = RateLawForm if has_laws else TracedForm
+    form = kind(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)
     packing = dataclasses.replace(model.packing, native=False)
 
@@ -82,7 +91,7 @@ def build_model(
 
 def with_demands_limited(description: Description, lag: Array) -> Description:
     """For steps outside the time loop, where only error control finds a dry species."""
-    if isinstance(description, MassAction):
+    if isinstance(description, MassAction | RateLaws):
         return description
     rates = Traced.of(description.rates, description.packing)
     demands, _ = find_demands(description, rates)
@@ -98,8 +107,8 @@ def _laid_out(
     linearised: bool,
 ) -> Model:
     packing = description.packing
-    is_mass_action = isinstance(description, MassAction)
-    weights = description.weights if is_mass_action else [1.0] * packing.size
+    reacts = isinstance(description, MassAction | RateLaws)
+    weights = description.weights if reacts else [1.0] * packing.size
 
     @functools.cache
     def separate() -> tuple[Program, Sparsity]:

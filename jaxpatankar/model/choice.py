@@ -17,7 +17,7 @@ from ..linear.ordering import least_fill
 from ..linear.pairs import SolverFor, StageSolver
 from ..linear.sparse_elimination import SparseElimination
 from ..linear.unrolled import Stoichiometry
-from .description import Description, FlowList, MassAction, Terms
+from .description import Description, FlowList, MassAction, RateLaws, Terms
 
 # Unrolled code is the fastest, but it grows with the model, and so does the time to
 # compile it. These keep that to some seconds for a gradient, also where XLA compiles.
@@ -119,8 +119,8 @@ def choose(
         if solver == "sparse" and narrowest_numbering(*ends)[1] <= _WIDEST_BAND:
             listed = listed._replace(solver="banded")
         return listed._replace(extended=True)
-    is_mass_action = isinstance(description, MassAction)
-    reactions = len(description.factors) if is_mass_action else 0
+    reacts = isinstance(description, MassAction | RateLaws)
+    reactions = len(description.stoichiometry) if reacts else 0
     excess = max(size / MOST_UNROLLED_SPECIES, reactions / _MOST_UNROLLED_REACTIONS)
     if excess <= 1 and solver == "sparse":
         sparsity = find_sparsity()
@@ -129,7 +129,7 @@ def choose(
             work = least_fill(size, sparsity.of_jacobian).work
             if cells == grid and work <= _MOST_UNROLLED_PRODUCTS_TO_FACTOR:
                 return unrolled._replace(jacobian="unrolled")
-            if cells is None or not is_mass_action:
+            if cells is None or not reacts:
                 return unrolled
     share = np.interp(excess, [1, _LAST_EXCESS_WRITTEN], [1, 0])
     return listed._replace(written=int(share * _MOST_WRITTEN))

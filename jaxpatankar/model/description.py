@@ -58,4 +58,16 @@ class MassAction(NamedTuple):
     """The mass of one unit of each species."""
 
 
-Description = NamedFlows | FlowMatrix | FlowList | Terms | MassAction
+class RateLaws(NamedTuple):
+    """`rates` gives a row for each reaction under the key 0, from an array state.
+
+    Every outflow of a component that is not signed vanishes when that is empty.
+    """
+
+    packing: Packing
+    rates: RatesOfState
+    stoichiometry: Sequence[Stoichiometry]
+    weights: Sequence[float]
+
+
+Description = NamedFlows | FlowMatrix | FlowList | Terms | MassAction | RateLaws

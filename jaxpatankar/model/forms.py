@@ -28,7 +28,7 @@ from ..linear.terms import TermNetwork
 from ..linear.unrolled import Stoichiometry
 from ..linear.vectors import Vector
 from .choice import JACOBIAN_LIMITS, Choice, stage_solver
-from .description import FlowList, FlowMatrix, MassAction, NamedFlows, Terms
+from .description import FlowList, FlowMatrix, MassAction, NamedFlows, RateLaws, Terms
 from .jacobian import SparseJacobian, by_colours, by_copies
 from .mass_action import separate_rates, stacked_rates
 from .model import Model
@@ -71,7 +71,9 @@ class TracedForm(Form):
     """A user's function as a jaxpr."""
 
     def __init__(
-        self, description: NamedFlows | FlowMatrix | FlowList | Terms, rates: Traced
+        self,
+        description: NamedFlows | FlowMatrix | FlowList | Terms | RateLaws,
+        rates: Traced,
     ) -> None:
         self._description, self._rates, self.held = description, rates, rates.held
         self._packing = dataclasses.replace(description.packing, native=False)
@@ -124,6 +126,10 @@ class TracedForm(Form):
                 network = PairNetwork(src, dst, ones, (), *solving)
             case FlowMatrix():
                 network = PairNetwork(*self._pairs_in_matrix, ones, (), *solving)
+            case RateLaws(stoichiometry=listed, weights=weights):
+                network = ListedNetwork(
+                    listed, np.array(weights), packing.grid, *solving
+                )
             case NamedFlows():
                 pairs = [Stoichiometry.of_flow(*cast(Pair, x)) for x in self._keys]
                 network = ListedNetwork(pairs, ones, packing.grid, *solving)
@@ -161,6 +167,21 @@ class TracedForm(Form):
             )
             depends = from_entries((count, size), rows.row // cells, rows.col)
         return by_colours(effect, depends, model.choice.written)
+
+
+class RateLawForm(TracedForm):
+    """Reactions with any rates, as a jaxpr."""
+
+    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
+        if self._packing.grid:
+            return dict(enumerate(jnp.unstack(self._rates(t, jnp.stack(y), *held)[0])))
+        return dict(enumerate(entrywise(self._jaxpr, [t, y, *held])[0]))
+
+    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
+        return dict(enumerate(cast(RateLaws, self._description).stoichiometry))
+
+    def independent_cells(self) -> Shape:
+        return self._packing.grid
 
 
 class ReactionForm(Form):

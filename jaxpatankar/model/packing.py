@@ -80,6 +80,10 @@ class Packing:
         """The same state, packed into a single leaf."""
         return dataclasses.replace(self, stacked=True)
 
+    def unnamed(self) -> "Packing":
+        """The same components, in the same order, as one array."""
+        return dataclasses.replace(self, tree=jax.tree.structure(0), names=None)
+
     def abstract(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         """The shapes of a packed state."""
         shapes = [(self.size, *self.grid)] if self.stacked else [self.grid] * self.size

@@ -8,6 +8,7 @@ takes of that factor. This is read from the pattern alone, so it errs towards to
 import collections
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from ..linear.matrices import Product, from_entries
 from ..linear.vectors import Vector
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from .description import Description, FlowList, MassAction, NamedFlows
+from .description import Description, FlowList, MassAction, NamedFlows, RateLaws
 from .ends import as_leaves, ends_of_flows
 from .packing import Packing
 from .sparsity import Tracker, labelled
@@ -65,39 +66,44 @@ def find_regrowth(description: Description, rates: Traced | None) -> Regrowth | 
     return Regrowth(made | catalysts, None)
 
 
+def _matrix(rows: Sequence[Sequence[tuple[int, float]]], size: int) -> sparse.csr_array:
+    entries = [(k, *entry) for k, row in enumerate(rows) for entry in row]
+    return from_entries((len(rows), size), *np.reshape(entries, (-1, 3)).T)
+
+
 def _of_reactions(reactions: MassAction) -> _Pattern:
-    shape = len(reactions.factors), reactions.packing.size
-
-    def matrix(rows: list) -> sparse.csr_array:
-        entries = [(k, *entry) for k, row in enumerate(rows) for entry in row]
-        return from_entries(shape, *np.reshape(entries, (-1, 3)).T)
-
+    size = reactions.packing.size
     # A rate of higher order in a species fades faster than that species does.
-    orders = matrix(list(reactions.factors))
+    orders = _matrix(reactions.factors, size)
     orders.data = (orders.data <= 1).astype(float)
     orders.eliminate_zeros()
-    return _Pattern(matrix([x.change for x in reactions.stoichiometry]), orders)
+    return _Pattern(_matrix([x.change for x in reactions.stoichiometry], size), orders)
 
 
 def _of_flows(description: Description, rates: Traced) -> _Pattern | None:
-    packing, ends = description.packing, ends_of_flows(description, rates.keys)
-    if not ends:
-        return None
+    packing = description.packing
     count = packing.size * math.prod(packing.grid)
-    cells = math.prod(packing.grid) if isinstance(description, NamedFlows) else 1
+    in_cells = isinstance(description, NamedFlows | RateLaws)
+    cells = math.prod(packing.grid) if in_cells else 1
     size = count // cells
+    if isinstance(description, RateLaws):
+        change = _matrix([x.change for x in description.stoichiometry], size)
+    elif ends := ends_of_flows(description, rates.keys):
+        src, dst = (np.concatenate(x)[::cells] // cells for x in zip(*ends.values()))
+        leaves, enters = (
+            from_entries((len(x), size), np.flatnonzero(x >= 0), x[x >= 0])
+            for x in (src, dst)
+        )
+        change = enters - leaves
+    else:
+        return None
     state = [labelled(x, size) for x in as_leaves(packing, np.arange(count) // cells)]
     found = Tracker(JACOBIAN_LIMITS.entries).dependences(rates.closed, state, size)
-    src, dst = (np.concatenate(x)[::cells] // cells for x in zip(*ends.values()))
-    shape, numbers = (len(src), size), np.arange(len(src))
-    leaves, enters = (
-        from_entries(shape, numbers[x >= 0], x[x >= 0]) for x in (src, dst)
-    )
     if found is None:  # So many dependences are taken to hold one on every product.
-        return _Pattern(enters - leaves, enters)
+        return _Pattern(change, sparse.csr_array(change.maximum(0)))
     entries = sparse.vstack(found, "coo")
     return _Pattern(
-        enters - leaves, from_entries(shape, entries.row // cells, entries.col)
+        change, from_entries(change.shape, entries.row // cells, entries.col)
     )
 
 

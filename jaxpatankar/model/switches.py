@@ -27,7 +27,7 @@ from .packing import Packing
 from .traced import Traced
 
 # Every crossing interrupts all cells, so larger arrays of the state are not watched.
-_MOST_ENTRIES = 64
+MOST_WATCHED_ENTRIES = 64
 # Two sides that differ by so many rounding units may only be noise at an equilibrium.
 _NOISE = 4
 
@@ -195,12 +195,12 @@ class _Locking:
         pairs = zip(eqn.invars, operands)
         given = {x: value.array for x, value in pairs if not isinstance(x, Literal)}
         raw = _backend.run_equations(jaxpr, [eqn], given, list(eqn.outvars))
-        few = always or all(x.size <= _MOST_ENTRIES for x in raw)
+        few = always or all(x.size <= MOST_WATCHED_ENTRIES for x in raw)
         found, timed = None, whole.inputs == _Input.TIME
         if whole.inputs and (few or timed):
             found = self._locked(eqn, called or name, operands, raw)
         elif whole.inputs and _jumps(eqn) and not _is_guard(operands):
-            self.unwatched.append(f"an array of over {_MOST_ENTRIES} entries")
+            self.unwatched.append(f"an array of over {MOST_WATCHED_ENTRIES} entries")
         if whole.inputs and _hides_a_jump(eqn):
             self.unwatched.append(_HIDING[name])
         if timed and self._kinks and not found:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.guards import at_least
+from ..linear.guards import at_least, with_value
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model
 
@@ -60,9 +60,13 @@ def value_at(points: Points, theta: Array | float) -> Vector:
     rest = 1 - theta
     both = 3 * rest * theta
     first, second, third, last = rest**3, both * rest, both * theta, theta**3
-    return tuple(
-        (first * a + second * b) + (third * c + last * d) for a, b, c, d in zip(*points)
-    )
+
+    def one(a: Array, b: Array, c: Array, d: Array) -> Array:
+        found = (first * a + second * b) + (third * c + last * d)
+        # Rounding must not stir a constant, such as a flag that a formula tests.
+        return with_value(found, jnp.where((a == b) & (a == c) & (a == d), a, found))
+
+    return tuple(map(one, *points))
 
 
 def non_negative(model: Model, points: Points) -> Points:

@@ -102,7 +102,7 @@ def _step(
     h: Array,
     args: Args,
 ) -> Step:
-    y = system.complete(y)
+    y = system.complete(y, args)
     args = with_python_arithmetic(system, y, args)
     model = scheme.model_of(system.describe(y, args), linear_solver)
     scheme, packing = scheme.traced_for(model), model.packing

@@ -15,7 +15,7 @@ from .._backend import equations, shaped
 from .._compiled import ask_for_integers
 from .._pytrees import is_array
 from .._types import Args, State
-from ..model.description import MassAction
+from ..model.description import MassAction, RateLaws
 from ..model.packing import Packing
 from .base import System
 
@@ -39,7 +39,9 @@ def with_python_arithmetic(
     def traced(chosen: Sequence[int]) -> Jaxpr | None:
         def uses(t: Array, state: State) -> None:
             given = converted(chosen)
-            if not isinstance(found := system.describe(y, given), MassAction):
+            if not isinstance(
+                found := system.describe(y, given), MassAction | RateLaws
+            ):
                 found.rates(t, state)
             for use in others:
                 use(t, state, given)

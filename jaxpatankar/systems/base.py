@@ -1,20 +1,29 @@
 """What every kind of system does: it describes itself."""
 
 import abc
-from collections.abc import Callable, Collection, Mapping
-from typing import NoReturn, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Args, Numbers, Species, State
+from .._types import Args, Number, Numbers, Species, State
 from ..model.description import Description, MassAction
 from ..model.packing import Packing
 
 T = TypeVar("T")
 RateFunction = Callable[[Array, State, Args], Numbers]
+
+
+class OwnEvent(NamedTuple):
+    """Like an `Event`."""
+
+    when: Callable[[Array, State, Args], Number]
+    then: Callable[[Array, State, Args], State]
+    at_start: bool
+    """Whether it also fires at the start, if `when` is not negative there."""
 
 
 class System(eqx.Module):
@@ -50,9 +59,17 @@ class System(eqx.Module):
 
         return not takes(whole) and takes(labelled)
 
-    def complete(self, y0: State) -> State:
+    def complete(self, y0: State, args: Args = None) -> State:
         """The full initial state, for a system that has defaults for some of it."""
         return y0
+
+    def with_derived(self, y0: State, args: Args) -> Args:
+        """`args`, with any constants that follow from the full initial state."""
+        return args
+
+    def own_events(self) -> Sequence[OwnEvent]:
+        """The events that are part of the model."""
+        return ()
 
     @abc.abstractmethod
     def describe(self, y: State, args: Args) -> Description:

@@ -13,8 +13,9 @@ from .._types import Args, Numbers, Species, State
 from ..linear.network import OUTSIDE, PairFlows, Rates
 from ..linear.vectors import accumulate
 from ..model.description import NamedFlows
-from ..model.packing import Packing, is_named, name_of
+from ..model.packing import Packing, is_named
 from .base import System, call_explaining
+from .inputs import without_signs
 
 Ends = tuple[Species | None, Species | None]
 
@@ -71,14 +72,8 @@ class Flows(System):
         if not self.signed or y is None:
             return y
         if is_named(y):
-            return jax.tree.map_with_path(
-                lambda path, x: abs(x) if name_of(path) in self.signed else x, y
-            )
-        if not y.ndim:
-            return y
-        flags = np.isin(np.arange(len(y)), self._packing(y).signed)
-        where = jnp.where if isinstance(y, Array) else np.where
-        return where(flags.reshape(-1, *[1] * (y.ndim - 1)), abs(y), y)
+            return without_signs(y, self.signed)
+        return without_signs(y, self._packing(y).signed) if y.ndim else y
 
     def _packing(self, y: State) -> Packing:
         packing = Packing.of(y)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import Args, State
-from ..model.packing import is_named
+from .._types import Args, Species, State
+from ..model.packing import is_named, name_of
 from .base import System
 
 
@@ -88,6 +88,18 @@ def on_host(value: object) -> np.ndarray | None:
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return None
     return np.asarray(value)
+
+
+def without_signs(y: State, signed: Iterable[Species]) -> State:
+    """A state with the sizes of some components, given by name or else by position."""
+    signed = list(signed)
+    if is_named(y):
+        return jax.tree.map_with_path(
+            lambda path, x: abs(x) if name_of(path) in signed else x, y
+        )
+    flags = np.isin(np.arange(len(y) if y.ndim else 1), signed)
+    where = jnp.where if isinstance(y, jax.Array) else np.where
+    return where(flags.reshape(-1, *[1] * (y.ndim - 1)), abs(y), y)
 
 
 def require_amounts(amounts: State, name: str) -> None:

@@ -7,32 +7,33 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._types import Args, Numbers, Species, State
-from ..linear.network import OUTSIDE
-from ..linear.unrolled import Stoichiometry
-from ..mechanisms import pools
-from ..mechanisms.decoding import read_text
+from ..mechanisms.files import read_file
+from ..mechanisms.formula import Formula
 from ..mechanisms.idle import never_running
 from ..mechanisms.invariants import conservation_laws
-from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
+from ..mechanisms.mechanism import Amounts, Mechanism, Reset
 from ..mechanisms.parser import parse
-from ..mechanisms.pools import MAX_SPREAD, Pools, find_pools
+from ..mechanisms.pools import MAX_SPREAD
+from ..mechanisms.resets import distance
 from ..mechanisms.spelling import did_you_mean
-from ..model.description import Constant, Factors, MassAction
-from ..model.packing import Packing, float_type
-from .base import System
-from .inputs import as_numbers, as_state
+from ..model.description import Constant, MassAction, RateLaws
+from ..model.packing import Packing, float_type, is_named
+from .base import OwnEvent, System
+from .inputs import as_numbers, as_state, without_signs
+from .kinetics import Kinetics
+from .observing import Trajectory, observe
 
-# A whole order up to this is a product, whose derivatives at zero need no care.
-_MOST_REPEATED_FACTORS = 4
 _MOST_COPIES = 8
 
 
@@ -53,9 +54,14 @@ class _Analysis:
     """The warnings for the last set of species that had amounts."""
 
     @functools.cached_property
+    def kinetics(self) -> Kinetics:
+        return Kinetics(self.mechanism, dict(self.chosen))
+
+    @functools.cached_property
     def defaults(self) -> dict[str, dict[str, float]]:
-        zeros = dict.fromkeys(self.mechanism.species, 0.0)
-        return {"y0": zeros | self.mechanism.amounts, "args": self.mechanism.constants}
+        values, species = self.kinetics.defaults, self.mechanism.species
+        y0 = {name: values[name] for name in species if name in values}
+        return {"y0": y0, "args": {k: x for k, x in values.items() if k not in y0}}
 
     def copy_of(self, name: str) -> dict[str, float]:
         self.copies.append((name, copy := dict(self.defaults[name])))
@@ -85,16 +91,9 @@ class _Analysis:
         return found
 
     @functools.cached_property
-    def changes(self) -> list[Amounts]:
-        return [reaction.change for reaction in self.mechanism.reactions]
-
-    @functools.cached_property
     def laws(self) -> list[Amounts]:
-        return conservation_laws(self.changes, range(len(self.mechanism.species)))
-
-    @functools.cached_property
-    def pools(self) -> Pools:
-        return find_pools(self.changes, len(self.mechanism.species), dict(self.chosen))
+        changes = [reaction.change for reaction in self.mechanism.reactions]
+        return conservation_laws(changes, range(len(self.mechanism.species)))
 
 
 class Reactions(System):
@@ -123,14 +122,15 @@ class Reactions(System):
     _analysis: _Analysis = eqx.field(static=True, repr=False)
 
     def __init__(self, text: str, *, conserve: Mapping[str, float] | None = None):
+        if isinstance(text, _Analysis):
+            self._analysis = text
+            return
         if not isinstance(text, str):
             raise TypeError(
                 f"`text` must be a string, but got a {type(text).__name__}. Join a "
                 "list of lines with newlines, or use `Reactions.from_file`."
             )
-        mechanism = parse(text)
-        chosen = {} if conserve is None else _chosen_sum(conserve, mechanism)
-        self._analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
+        self._analysis = _analysed(text, parse(text), conserve)
 
     @classmethod
     def from_file(
@@ -140,17 +140,22 @@ class Reactions(System):
         conserve: Mapping[str, float] | None = None,
         encoding: str | None = None,
     ) -> "Reactions":
-        """Read a reaction file.
+        """Read a model file: SBML, Antimony, KPP, or our own text.
 
         Args:
-            path: A text file of at most 10 MB.
+            path: SBML is known by its content, Antimony by `.ant`, and KPP by `.kpp`,
+                `.def`, `.eqn` or `.spc`.
             conserve: As for `Reactions`.
             encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+
+        Raises:
+            ValueError: If the file is wrong, or has a feature that is not supported.
         """
         try:
-            return cls(read_text(path, encoding), conserve=conserve)
+            analysis = _analysed(*read_file(Path(path), encoding), conserve)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
+        return cls(analysis)  # pyright: ignore[reportArgumentType]
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -183,8 +188,35 @@ class Reactions(System):
         They share no species. Under an MPRK scheme, the other `invariants` may drift
         at the scheme's order.
         """
-        closed = self._analysis.pools.closed
+        closed = self._analysis.kinetics.pools.closed
         return [{self.species[i]: float(w) for i, w in pool.items()} for pool in closed]
+
+    @property
+    def unguarded(self) -> tuple[str, ...]:
+        """The species with no guarantee of sign, which follow the equations below zero.
+
+        These are all for which the formulas do not show that every outflow vanishes
+        when they are empty. They are in no `conserved` sum.
+        """
+        return self._analysis.kinetics.guarding.unguarded
+
+    def observe(
+        self, sol: Trajectory, names: str | Iterable[str], args: Args = None
+    ) -> dict[str, Array]:
+        """The values of some names at the times of a solution.
+
+        Args:
+            sol: The result of `solve` or `solve_batch` for this model.
+            names: A species' name is its amount, and `[name]` its concentration. Any
+                other is a constant, a compartment, a formula or a reaction's rate.
+            args: Those of the solve. In a batch, each is a number or has the members
+                along its first axis.
+
+        Returns:
+            For each name, an array that is shaped like a species in `sol.ys`.
+        """
+        names = [names] if isinstance(names, str) else list(names)
+        return observe(self._analysis.kinetics, sol, names, self._given(args))
 
     def __repr__(self) -> str:
         count = len(self._analysis.mechanism.reactions)
@@ -195,7 +227,8 @@ class Reactions(System):
         doubts = list(analysis.lost_changes({"y0": y0, "args": args}))
         given = {} if y0 is None else y0
         partial = isinstance(given, Mapping) and len(given) < len(self.species)
-        if partial and dosed is not None:
+        plain = analysis.kinetics.is_mass_action and not analysis.mechanism.initial
+        if partial and plain and dosed is not None:
             doubts += analysis.never_running(frozenset(map(str, [*given, *dosed])))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=3)
@@ -204,50 +237,93 @@ class Reactions(System):
         # With every species in its place it is an array state too, and gives an array.
         return tuple(labelled) != self.species
 
-    def complete(self, y0: State) -> State:
+    def amounts(self, y: State) -> State:
+        if y is None or not (signed := self.unguarded):
+            return y
+        return without_signs(
+            y, signed if is_named(y) else map(self.species.index, signed)
+        )
+
+    def complete(self, y0: State, args: Args = None) -> State:
         if y0 is not None and not isinstance(y0, Mapping):
             return y0
-        _check_names(y0 or {}, self.species, "y0", "species")
+        self._check_species(y0 or {})
         given = as_state(y0 or {}, "y0")
         shape = next((x.shape for x in given.values()), ())
-        dtype = float_type(given)
-        amounts = self._analysis.defaults["y0"]
-        defaults = {name: np.full(shape, x, dtype) for name, x in amounts.items()}
-        return defaults | given if len(given) < len(defaults) else given
+        dtype, constants = float_type(given), self._given(args, shape)
+        lacking = [name for name in self.species if name not in given]
+        found = self._analysis.kinetics.at_start(lacking, constants | given, dtype)
+        return given | {
+            name: (np if isinstance(x, float) else jnp).full(shape, x, dtype)
+            for name, x in found.items()
+        }
 
-    def describe(self, y: State, args: Args) -> MassAction:
+    def with_derived(self, y0: State, args: Args) -> Args:
+        kinetics, packing = self._analysis.kinetics, self._packing(y0)
+        if not kinetics.mechanism.derived:
+            return args
+        given = self._given(args, packing.grid)
+        amounts = dict(zip(self._order(packing), packing.pack(y0)))
+        return given | kinetics.derived(given | amounts, packing.dtype)
+
+    def own_events(self) -> list[OwnEvent]:
+        def at(
+            formulas: list[Formula], t: Array, y: State, args: Args
+        ) -> list[Constant]:
+            packing = Packing.of(y)
+            given, order = self._given(args, packing.grid), self._order(packing)
+            found = kinetics.evaluation(formulas, given, order, packing.dtype)
+            return found.each(packing.dtype, t, packing.pack(y))
+
+        def event(reset: Reset) -> OwnEvent:
+            def then(t: Array, y: State, args: Args) -> State:
+                keys = (
+                    reset.values
+                    if is_named(y)
+                    else map(self.species.index, reset.values)
+                )
+                return dict(zip(keys, at(list(reset.values.values()), t, y, args)))
+
+            when = [distance(kinetics.mechanism, reset.condition)]
+            return OwnEvent(lambda *point: at(when, *point)[0], then, reset.at_start)
+
+        kinetics = self._analysis.kinetics
+        return list(map(event, kinetics.mechanism.resets))
+
+    def describe(self, y: State, args: Args) -> MassAction | RateLaws:
+        packing = self._packing(y)
+        return self._analysis.kinetics.describe(
+            packing, self._given(args, packing.grid)
+        )
+
+    def _order(self, packing: Packing) -> list[str]:
+        return list(map(str, packing.names or self.species))
+
+    def _packing(self, y: State) -> Packing:
         packing = Packing.of(y)
-        _check_names(packing.names or (), self.species, "y0", "species")
+        self._check_species(packing.names or ())
         if packing.size != len(self.species):
             raise ValueError(
                 f"`y0` has {packing.size} species, but the reactions have "
                 f"{len(self.species)}: {_listed(self.species)}. Give each an amount."
             )
-        index = {name: k for k, name in enumerate(packing.names or self.species)}
-        position = [index[name] for name in self.species]
-        reactions = [r for r in self._analysis.mechanism.reactions if r.change]
-        changes = [reaction.change for reaction in reactions]
-        place = {pools.OUTSIDE: OUTSIDE, **dict(enumerate(position))}
-        stoichiometry = [
-            Stoichiometry(
-                tuple((place[src], place[dst], mass) for src, dst, mass in flows),
-                tuple((place[index], float(count)) for index, count in change.items()),
-            )
-            for flows, change in zip(self._analysis.pools.transfers(changes), changes)
-        ]
-        named = self._constants(args, packing)
-        return MassAction(
-            packing,
-            [
-                named[r.constant] if isinstance(r.constant, str) else r.constant
-                for r in reactions
-            ],
-            [_factors(reaction, position) for reaction in reactions],
-            stoichiometry,
-            [w for _, w in sorted(zip(position, self._analysis.pools.weights()))],
+        flags = np.isin(self._order(packing), self.unguarded)
+        return dataclasses.replace(
+            packing, signed=tuple(np.flatnonzero(flags).tolist())
         )
 
-    def _constants(self, args: Args, packing: Packing) -> dict[str, Constant]:
+    def _check_species(self, names: Collection[Species]) -> None:
+        for name in set(names).intersection(self._analysis.mechanism.settable):
+            raise ValueError(
+                f"`y0` names {name!r}, which no reaction changes in this model. Set it "
+                "in `args`."
+            )
+        _check_names(names, self.species, "y0", "species")
+
+    def _given(
+        self, args: Args, grid: tuple[int, ...] | None = None
+    ) -> dict[str, Constant]:
+        """The constants in `args`, each of which must fit any `grid`."""
         if hasattr(args, "_asdict"):
             args = args._asdict()
         if args is not None and not isinstance(args, Mapping):
@@ -255,38 +331,41 @@ class Reactions(System):
                 "`args` must be a dict of the named rate constants, as in "
                 f"`{{'k': 0.5}}`, but got a {type(args).__name__}."
             )
-        reactions = self._analysis.mechanism.reactions
-        lines = {r.constant: r.line for r in reactions if isinstance(r.constant, str)}
-        _check_names(args or {}, tuple(lines), "args", "named constants")
-        values = {**self._analysis.defaults["args"], **(args or {})}
-        for name, line in lines.items():
-            if name not in values:
-                raise ValueError(
-                    f"The rate constant {name!r} on line {line} has no value. Give it "
-                    f"in `args`, or add the line `{name} = ...`."
-                )
-        return {name: _constant(name, values[name], packing) for name in lines}
+        known = self._analysis.mechanism.settable
+        _check_names(args or {}, known, "args", "named constants")
+        return {name: _constant(name, x, grid) for name, x in (args or {}).items()}
 
 
-def _factors(reaction: Reaction, position: Sequence[int]) -> Factors:
-    def powers(order: Fraction) -> list[float]:
-        repeats = order.denominator == 1 and order <= _MOST_REPEATED_FACTORS
-        return [1.0] * int(order) if repeats else [float(order)]
-
-    orders = reaction.reactants.items()
-    return [(position[i], power) for i, order in orders for power in powers(order)]
+def mechanism_of(system: Reactions) -> Mechanism:
+    """The plain data of a model."""
+    return system._analysis.mechanism
 
 
-def _constant(name: str, given: Numbers, packing: Packing) -> Constant:
+def _analysed(
+    text: str, mechanism: Mechanism, conserve: Mapping[str, float] | None
+) -> _Analysis:
+    chosen = {} if conserve is None else _chosen_sum(conserve, mechanism)
+    analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
+    for reset in mechanism.resets:
+        distance(mechanism, reset.condition)
+    for name in (mechanism.species[index] for index in chosen):
+        if name in analysis.kinetics.guarding.unguarded:
+            raise ValueError(
+                f"`conserve` names {name!r}, which may turn negative. Leave it out."
+            )
+    return analysis
+
+
+def _constant(name: str, given: Numbers, grid: tuple[int, ...] | None) -> Constant:
     value = as_numbers(given, f"args[{name!r}]")
     try:
-        fits = jnp.broadcast_shapes(value.shape, packing.grid) == packing.grid
+        fits = grid is None or jnp.broadcast_shapes(value.shape, grid) == grid
     except ValueError:
         fits = False
     if not fits:
         raise ValueError(
             f"`args[{name!r}]` has the shape {value.shape}, but each species in `y0` "
-            f"has the shape {packing.grid}. For many parameter sets, use "
+            f"has the shape {grid}. For many parameter sets, use "
             "`solve_batch` with `in_axes=(None, 0)`."
         )
     on_host = not isinstance(value, jax.Array) and not value.ndim

@@ -74,8 +74,43 @@ def test_a_failed_run_writes_its_rows_and_advises_in_options(tmp_path, capsys):
 
 def test_a_faulty_file_is_named_and_never_overwritten(model, capsys):
     assert main(["run", model, "--until", "1", "-o", model]) == 1
-    assert "is the reaction file" in capsys.readouterr().err
+    assert "is the model file" in capsys.readouterr().err
     with open(model, "w") as file:
         file.write("\nA -> B")
     assert main(["run", model, "--until", "1"]) == 1
     assert f"{model}: line 2" in capsys.readouterr().err
+
+
+def test_a_sweep_of_chosen_columns(tmp_path, capsys):
+    (path := tmp_path / "m.ant").write_text(
+        "compartment c = 2; species A in c = 1\nJ: A -> ; c*k*A; k = 1"
+    )
+    plot = tmp_path / "out.png"
+    options = [
+        "--sweep",
+        "k=0.1:10:3:log",
+        "--species",
+        "[A],J",
+        "--log",
+        "--plot",
+        str(plot),
+    ]
+    assert (
+        main(["run", str(path), "--start", "1", "--until", "2", "-o", "-", *options])
+        == 0
+    )
+    header, (k, t, a, rate) = table(capsys.readouterr().out)
+    assert header == ["k", "t", "[A]", "J"] and set(k) == {0.1, 1, 10}
+    np.testing.assert_allclose([a, rate / 2 / k], [np.exp(k - k * t)] * 2, rtol=1e-3)
+    assert plot.stat().st_size
+
+
+def test_info_describes_a_model(tmp_path, capsys):
+    (path := tmp_path / "m.txt").write_text("2 A <-> B : 1, 1\nC -> ; demand")
+    assert main(["info", str(path)]) == 0
+    rows = {
+        line[:17].strip(): line[17:] for line in capsys.readouterr().out.splitlines()
+    }
+    assert rows["species"] == "3: A, B, C" and rows["conserved"] == "A + 2 B"
+    assert rows["unguarded"] == "1: C" and rows["needs --set"] == "1: demand"
+    assert rows["path"].startswith("native")

@@ -1,0 +1,230 @@
+"""Run public model files: `python benchmarks/model_files.py FOLDER`.
+
+The folder has `sbml_suite/` (cases of the SBML Test Suite, with an `index.tsv` whose
+column `left_out_for` is empty for those that must pass), `biomodels/` (SBML files) and
+`kpp/` (`.def` files, each perhaps with a `_reference.json`).
+It needs the `bench` extra.
+"""
+
+import argparse
+import collections
+import csv
+import json
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import first_call
+import jax
+import numpy as np
+import roadrunner
+from measure import fastest, once, report, use_cores
+
+import jaxpatankar as jp
+
+TS, MEMBERS, AGREEMENT = np.linspace(0, 100, 101), 256, 1e-3
+RTOLS = 10.0 ** -np.arange(2, 9)
+
+
+def suite(folder: Path, part: slice) -> None:
+    counts = collections.Counter()
+    with open(folder / "index.tsv", newline="") as index:
+        rows = list(csv.DictReader(index, delimiter="\t"))[part]
+    for row in rows:
+        outcome, cause = _suite_case(folder, row["case"])
+        scope = "out of scope" if row["left_out_for"] else "in scope"
+        counts[scope, outcome] += 1
+        if outcome != "passed" and (scope, outcome) != ("out of scope", "refused"):
+            print(f"  {row['case']} {outcome}: {cause}", flush=True)
+    for (scope, outcome), count in sorted(counts.items()):
+        print(f"  {scope}, {outcome}: {count}")
+
+
+def _suite_case(folder: Path, case: str) -> tuple[str, str]:
+    lines = (folder / f"{case}-settings.txt").read_text().splitlines()
+    settings = {
+        k: x.replace(",", " ").split() for k, _, x in (x.partition(":") for x in lines)
+    }
+    start, duration, steps, atol, rtol = (
+        float(settings[key][0])
+        for key in ("start", "duration", "steps", "absolute", "relative")
+    )
+    names = [
+        f"[{x}]" if x in settings["concentration"] else x for x in settings["variables"]
+    ]
+    want = np.genfromtxt(
+        folder / f"{case}-results.csv", delimiter=",", skip_header=1, ndmin=2
+    )
+    ts = start + np.linspace(0, duration, int(steps) + 1)
+    try:
+        model = jp.Reactions.from_file(next(folder.glob(f"{case}-sbml-*.xml")))
+        found = model.observe(jp.solve(model, None, ts, rtol=1e-8), names)
+    except (ValueError, jp.SolveError) as error:
+        return "refused" if isinstance(error, ValueError) else "failed", str(error)
+    for name, right in zip(names, want.T[1:]):
+        if not (
+            good := np.isclose(found[name], right, rtol, atol, equal_nan=True)
+        ).all():
+            k = good.argmin()
+            return (
+                "wrong",
+                f"{name} at t = {ts[k]:g} is {found[name][k]}, not {right[k]}",
+            )
+    return "passed", ""
+
+
+def _roadrunner(path: Path, names: Sequence[str]) -> roadrunner.RoadRunner:
+    runner = roadrunner.RoadRunner(str(path))
+    runner.timeCourseSelections = list(names)
+    runner.integrator.maximum_num_steps = 1_000_000
+    return runner
+
+
+def _simulated(runner: roadrunner.RoadRunner, rtol: float, atol: float) -> np.ndarray:
+    runner.resetAll()
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = (
+        rtol,
+        atol,
+    )
+    return np.array(runner.simulate(TS[0], TS[-1], len(TS))).T
+
+
+def _error(found: np.ndarray, right: np.ndarray) -> float:
+    """The largest, over each species' peak. Roadrunner has noise where that is zero."""
+    peaks = abs(right).max(1, keepdims=True)
+    return float(np.max(abs(found - right) / (peaks + 1e-12 * peaks.max() + 1e-300)))
+
+
+def biomodels(folder: Path, part: slice, timed: bool) -> None:
+    counts, firsts, ratios = collections.Counter(), [], []
+    for path in sorted(folder.glob("*.xml"))[part]:
+        try:
+            began = time.perf_counter()
+            model = jp.Reactions.from_file(path)
+            sol, _ = once(lambda model=model: jp.solve(model, None, TS))
+            firsts.append(time.perf_counter() - began)
+            names = [x for x in model.species if x.isidentifier()]
+            right = _simulated(runner := _roadrunner(path, names), 1e-10, 1e-18)
+        except (ValueError, RuntimeError) as error:
+            ours = isinstance(error, ValueError | jp.SolveError)
+            outcome = "refused or failed" if ours else "no reference"
+            detail = str(error).removeprefix(str(path))[:200]
+        else:
+            error = _error(np.array([sol.ys[x] for x in names]), right)
+            outcome = "agrees" if error <= AGREEMENT else "differs"
+            detail = f"{error:.1e}, {len(model.species)} species"
+            detail += f", {len(model.unguarded)} unguarded"
+            detail += f", {sol.stats.steps} steps, {firsts[-1]:.1f} s"
+            if timed and outcome == "agrees":
+                ratios += _later_calls(model, runner, names, right)
+        counts[outcome] += 1
+        print(f"  {path.stem} {outcome}: {detail}", flush=True)
+        jax.clear_caches()
+    print(" ", dict(counts))
+    if timed:
+        theirs = first_call.seconds("theirs", "robertson", "values")
+        for name, ours, target in (
+            ("median", np.median(firsts), 1),
+            ("largest", max(firsts), 10),
+        ):
+            detail = f"{ours:.1f} s against {theirs:.1f} s"
+            report(
+                f"file to result over Diffrax's first call, {name}",
+                ours / theirs,
+                f"<= {target}",
+                detail,
+            )
+        alone, batch = np.median(ratios, axis=0)
+        report(
+            "times as fast as roadrunner, one trajectory",
+            alone,
+            ">= 1",
+            f"{len(ratios)} models",
+        )
+        report(f"times as fast as roadrunner, {MEMBERS} members", batch, ">= 5")
+
+
+def _later_calls(
+    model: jp.Reactions,
+    runner: roadrunner.RoadRunner,
+    names: Sequence[str],
+    right: np.ndarray,
+) -> list[tuple[float, float]]:
+    """Speed over roadrunner's, each at its loosest tolerance that agrees, if any."""
+    y0, least = np.array(list(model.y0.values())), 1e-6 * abs(right).max()
+    columns = [model.species.index(x) for x in names]
+
+    def ours(rtol: float) -> np.ndarray:
+        return np.asarray(jp.solve(model, y0, TS, rtol=rtol, throw=False).ys)
+
+    def theirs(rtol: float) -> np.ndarray:
+        try:
+            return _simulated(runner, rtol, rtol * least)
+        except RuntimeError:
+            return np.full_like(right, np.nan)
+
+    own = next(
+        (x for x in RTOLS if _error(ours(x).T[columns], right) <= AGREEMENT), None
+    )
+    other = next((x for x in RTOLS if _error(theirs(x), right) <= AGREEMENT), None)
+    if own is None or other is None:
+        return []
+    starts = y0 * np.random.default_rng(0).uniform(0.99, 1.01, (MEMBERS, len(y0)))
+    calls = (
+        lambda: theirs(other),
+        lambda: ours(own),
+        lambda: jp.solve_batch(model, starts, TS, rtol=own).ys,
+    )
+    once(calls[-1])
+    seconds, alone, batch = (fastest(call)[1] for call in calls)
+    return [(seconds / alone, seconds * MEMBERS / batch)]
+
+
+def kpp(folder: Path) -> None:
+    for path in sorted(folder.glob("*.def")):
+        known = path.with_name(f"{path.stem}_reference.json")
+        reference = (
+            json.loads(known.read_text())
+            if known.exists()
+            else {"ts": [0, 86400], "ys": {}}
+        )
+        sol = jp.solve(jp.Reactions.from_file(path), None, reference["ts"])
+        found = {name.upper(): ys for name, ys in sol.ys.items()}
+        errors = [
+            abs(found[name][k] / right - 1)
+            for name, column in reference["ys"].items()
+            for k, right in enumerate(column)
+            if right > 1000
+        ]
+        verdict = f"error {max(errors):.1e}" if errors else "no reference"
+        print(f"  {path.stem}: {sol.stats.steps} steps, {verdict}", flush=True)
+
+
+def main() -> None:
+    parts = ["kpp", "biomodels", "sbml_suite"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--every", type=int, default=1, help="take one file in so many")
+    parser.add_argument("--first", type=int, default=0, help="from this one on")
+    parser.add_argument("--no-timing", action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    if not options.no_timing:
+        use_cores(1)
+    some = slice(options.first, None, options.every)
+    for name in options.only:
+        print(name)
+        if name == "kpp":
+            kpp(options.folder / name)
+        elif name == "biomodels":
+            biomodels(options.folder / name, some, not options.no_timing)
+        else:
+            suite(options.folder / name, some)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Opening a model file with the reader that it needs."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from .decoding import read_loosely, read_text
+from .kpp import read_kpp
+from .kpp_statements import read_statements
+from .mechanism import Mechanism
+from .parser import parse
+
+MAX_SBML_SIZE = 50_000_000
+"""The most bytes in an SBML file, much of which is annotation."""
+
+_KPP = (".kpp", ".def", ".eqn", ".spc")
+_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b")
+_KPP_COMMAND = r"^\s*#(?:INCLUDE|MODEL|EQUATIONS|DEFVAR|DEFFIX|INITVALUES)\b"
+
+
+def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
+    """A text that stands for the whole model, and its mechanism.
+
+    Raises:
+        ValueError: With the cause, if the file is wrong or not supported.
+        ImportError: If its reader needs a package that is not installed.
+    """
+    with path.open("rb") as file:
+        head = file.read(400)
+    if head.startswith(_ARCHIVES):
+        raise ValueError("this is an archive. Unpack it, and open the model inside.")
+    if re.match(
+        rb"[\xef\xbb\xbf\xfe\xff\s]*<(?:\?xml|sbml|!--|!DOC)", head.replace(b"\0", b"")
+    ):
+        declared = re.search(rb"^[^>]*encoding=.([\w-]+)", head)
+        stated = declared and declared[1].decode()
+        legacy = stated if stated and not stated.upper().startswith("UTF") else None
+        text = read_loosely(path, encoding or legacy, MAX_SBML_SIZE)
+        return _of_sbml(text, path)
+    suffix, fault = path.suffix.lower(), None
+    # A reaction file may have any name, so it is tried first.
+    if suffix in (*_KPP, ".ant"):
+        text = read_loosely(path, encoding)
+        if suffix in _KPP and re.search(_KPP_COMMAND, text, re.I | re.M):
+            try:
+                statements = read_statements(path, encoding)
+                return repr([x[:2] for x in statements]), read_kpp(statements)
+            except ValueError as error:
+                fault = error
+        elif suffix == ".ant" and not _is_our_own(text):
+            return _of_sbml(_from_antimony(text), path)
+    try:
+        return (text := read_text(path, encoding)), parse(text)
+    except ValueError as error:
+        raise fault or error from None
+
+
+def _is_our_own(text: str) -> bool:
+    return bool(re.search(r"^[^#;\n]*>[^#;\n]*:", text, re.M)) and ";" not in text
+
+
+@contextlib.contextmanager
+def _from_extra(what: str, package: str, extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"{what} files need {package}, which comes with the `{extra}` extra: "
+            f"pip install '.[{extra}]' in the checkout, or pip install {package}"
+        ) from error
+
+
+def _of_sbml(text: str, path: Path) -> tuple[str, Mechanism]:
+    with _from_extra("SBML", "python-libsbml", "sbml"):
+        from .sbml import read_sbml
+    return read_sbml(text, path.resolve())
+
+
+def _from_antimony(text: str) -> str:
+    with _from_extra("Antimony", "antimony", "antimony"):
+        import antimony
+    if found := re.search(r"^\s*import\s*\"", text, re.M):
+        line = text.count("\n", 0, found.end()) + 1
+        raise ValueError(
+            f"line {line}: `import` is not supported. Paste that file here."
+        )
+    try:
+        if antimony.loadAntimonyString(text) < 0:
+            raise ValueError(antimony.getLastError())
+        return antimony.getSBMLString(antimony.getMainModuleName()) or ""
+    finally:
+        antimony.clearPreviousLoads()

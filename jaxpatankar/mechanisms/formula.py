@@ -1,0 +1,110 @@
+"""Formulas as plain data: a number, a name, or an operator with its operands.
+
+Operators have NumPy's names. A truth value is a number: 1 or 0, and true unless 0.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+MAX_DEPTH = 150
+"""The most operators within each other, also through named formulas."""
+
+CHAINED = ("add", "multiply", "minimum", "maximum", "logical_and", "logical_or")
+"""These take any number of operands, but at least one."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Call:
+    """An operator. Those of `piecewise` are value, condition, ..., and a last value."""
+
+    operator: str
+    operands: tuple["Formula", ...]
+    depth: int
+
+
+Formula: TypeAlias = float | str | Call
+
+TIME = Call("time", (), 0)
+
+
+def call(operator: str, *operands: Formula) -> Formula:
+    """An operator on some operands.
+
+    Raises:
+        ValueError: If it is nested too deeply.
+    """
+    if len(operands) == 1 and operator in (*CHAINED[:4], "piecewise"):
+        return operands[0]
+    depth = 1 + max((x.depth for x in operands if isinstance(x, Call)), default=0)
+    require_shallow(depth)
+    return Call(operator, operands, depth)
+
+
+def require_shallow(depth: int) -> None:
+    """Refuse a formula that is nested so deeply."""
+    if depth > MAX_DEPTH:
+        raise ValueError(
+            f"a formula is nested over the limit of {MAX_DEPTH} levels, counting the "
+            "formulas that it names. Simplify it."
+        )
+
+
+def total(terms: Iterable[Formula]) -> Formula:
+    """The sum of any number of terms."""
+    return call("add", *(list(terms) or [0.0]))
+
+
+def product(*factors: Formula) -> Formula:
+    """The product of any number of factors."""
+    return call("multiply", *([x for x in factors if x != 1] or [1.0]))
+
+
+def negated(x: Formula) -> Formula:
+    """The formula with the other sign."""
+    return -x if isinstance(x, float) else call("negative", x)
+
+
+def quotient(a: Formula, b: Formula) -> Formula:
+    """`a / b`."""
+    return call("divide", a, b)
+
+
+def parts(*formulas: Formula) -> Iterator[Formula]:
+    """Everything within some formulas, without looking names up. No call repeats."""
+    pending, seen = list(reversed(formulas)), set()
+    while pending:
+        if (x := pending.pop()) not in seen:
+            seen.add(x)
+            yield x
+            pending += reversed(x.operands) if isinstance(x, Call) else ()
+
+
+def names_in(*formulas: Formula) -> list[str]:
+    """The names that some formulas use, in order."""
+    return [x for x in parts(*formulas) if isinstance(x, str)]
+
+
+def substituted(formula: Formula, values: Mapping[str, Formula]) -> Formula:
+    """A formula with some of its names replaced."""
+
+    @functools.cache
+    def visit(x: Formula) -> Formula:
+        if isinstance(x, Call) and x.operands:
+            return call(x.operator, *[visit(operand) for operand in x.operands])
+        return values.get(x, x) if isinstance(x, str) else x
+
+    return visit(formula)
+
+
+def apply_to_numbers(operator: str, *operands: float) -> float:
+    """The value of an operator, other than `piecewise`. It may be infinite or NaN."""
+    function = getattr(special if operator == "gammaln" else np, operator)
+    with np.errstate(all="ignore"):
+        if operator in CHAINED:
+            return float(function.reduce(operands))
+        return float(function(*operands))

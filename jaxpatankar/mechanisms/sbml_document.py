@@ -1,0 +1,146 @@
+"""Opening an SBML document safely, and refusing by name what is not supported."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NoReturn
+from xml.parsers import expat
+
+import libsbml
+
+MAX_NESTING = 1000
+"""The most XML elements within each other."""
+
+# libSBML's numbers for MathML that it could not read.
+_BAD_MATH = range(10201, 10209)
+
+
+def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
+    """The text and the document, both with any submodels flattened."""
+    text = re.sub(
+        r"^\s*(?:<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', text
+    )
+    _require_plain_xml(text)
+    document = libsbml.readSBMLFromString(text)
+    for k in range(document.getNumUnknownPackages()):
+        uri = document.getUnknownPackageURI(k)
+        if document.getPackageRequired(uri):
+            _refuse(document, f"the package {document.getUnknownPackagePrefix(k)!r}")
+    if document.getModel() is None:
+        _fail(document, "the file holds no SBML model.")
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        name = plugin.getPackageName()
+        counts = document.getLevel() > 2 and name not in ("comp", "l3v2extendedmath")
+        if name == "fbc" or (counts and document.getPackageRequired(name)):
+            _refuse(document, f"the package {name!r}")
+    if document.isPackageEnabled("comp"):
+        _flatten(document, path)
+        text = libsbml.writeSBMLToString(document)
+    return text, document
+
+
+def _require_plain_xml(text: str) -> None:
+    """Look for what could hang or crash libSBML, before that sees it."""
+    parser, depth = expat.ParserCreate(), [0]
+
+    def refuse(fault: str) -> NoReturn:
+        raise ValueError(f"line {parser.CurrentLineNumber}: {fault}")
+
+    def move(step: int) -> None:
+        depth[0] += step
+        if depth[0] > MAX_NESTING:
+            refuse(f"the XML is nested over the limit of {MAX_NESTING} elements.")
+
+    parser.StartElementHandler = lambda *_: move(1)
+    parser.EndElementHandler = lambda *_: move(-1)
+    parser.StartDoctypeDeclHandler = lambda *_: refuse(
+        "a DOCTYPE may declare entities, which SBML has no use for. Remove it."
+    )
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ValueError(
+            f"line {error.lineno}: the XML is not well formed "
+            f"({expat.ErrorString(error.code)}). Export or download the file again."
+        ) from None
+
+
+def _flatten(document: libsbml.SBMLDocument, path: Path) -> None:
+    document.setLocationURI(f"file:{path}")
+    options = libsbml.ConversionProperties()
+    options.addOption("flatten comp", True)
+    options.addOption("performValidation", True)
+    document.getErrorLog().clearLog()
+    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        _fail(document, "libSBML cannot flatten the submodels of the package 'comp'.")
+
+
+def _errors(document: libsbml.SBMLDocument) -> list[libsbml.SBMLError]:
+    errors = map(document.getError, range(document.getNumErrors()))
+    return [x for x in errors if x.isError() or x.isFatal()]
+
+
+def _told(error: libsbml.SBMLError) -> str:
+    detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
+    return f"line {error.getLine()}: {error.getShortMessage()}. {detail[:300]}"
+
+
+def _fail(document: libsbml.SBMLDocument, fault: str) -> NoReturn:
+    raise ValueError(" ".join([fault, *map(_told, _errors(document)[:1])]))
+
+
+def _refuse(element: libsbml.SBase, what: str) -> NoReturn:
+    raise ValueError(
+        f"line {element.getLine()}: {what} is not supported. Rewrite the model without "
+        "it, or use a simulator for all of SBML, such as libroadrunner."
+    )
+
+
+def checked_model(document: libsbml.SBMLDocument) -> libsbml.Model:
+    """The model, unless it has a feature that is not supported, or is ambiguous."""
+    model = document.getModel()
+    assert model is not None
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic() and rule.isSetMath():
+            _refuse(rule, "an algebraic rule")
+    for reaction in model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            _refuse(reaction, f"the fast reaction {reaction.getId()!r}")
+    for event in model.getListOfEvents():
+        delay, priority = (
+            x and x.getMath() for x in (event.getDelay(), event.getPriority())
+        )
+        if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
+            _refuse(event, "an event with a delay")
+        if priority is not None:
+            _refuse(event, "an event with a priority")
+    for error in _errors(document):
+        if error.getErrorId() in _BAD_MATH:
+            raise ValueError(_told(error))
+    _require_known_names(model)
+    return model
+
+
+def _require_known_names(model: libsbml.Model) -> None:
+    """Many published models are invalid in ways that do no harm, but not in these."""
+    compartments = [x.getId() for x in model.getListOfCompartments()]
+    species = [x.getId() for x in model.getListOfSpecies()]
+    others = [*model.getListOfParameters(), *model.getListOfReactions()]
+    rules = [x.getVariable() for x in model.getListOfRules() if not x.isAlgebraic()]
+    names = [*compartments, *species, *(x.getId() for x in others)]
+    for what, listed in (("definitions", names), ("rules", rules)):
+        for name, count in Counter(filter(None, listed)).most_common(1):
+            if count > 1:
+                raise ValueError(f"{name!r} has {count} {what}. Keep one of them.")
+    uses = [
+        (x, x.getCompartment(), set(compartments)) for x in model.getListOfSpecies()
+    ]
+    known = set(species)
+    for reaction in model.getListOfReactions():
+        references = *reaction.getListOfReactants(), *reaction.getListOfProducts()
+        uses += [(x, x.getSpecies(), known) for x in references]
+    for element, name, defined in uses:
+        if name not in defined:
+            raise ValueError(
+                f"line {element.getLine()}: {name!r} is not defined. Add it."
+            )

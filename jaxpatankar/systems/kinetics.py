@@ -1,0 +1,185 @@
+"""A mechanism's formulas, joined to a user's state and constants."""
+
+import contextlib
+import functools
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..linear.network import OUTSIDE, Rates
+from ..linear.unrolled import Stoichiometry
+from ..mechanisms import pools
+from ..mechanisms.formula import Formula
+from ..mechanisms.guarding import Flow, Guarding, find_guarding
+from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
+from ..mechanisms.spelling import did_you_mean
+from ..model.description import Constant, Factors, MassAction, RateLaws
+from ..model.formulas import Evaluation, Unknown
+from ..model.packing import Packing
+from .flows import both_ways
+
+# A whole order up to this is a product, whose derivatives at zero need no care.
+_MOST_REPEATED_FACTORS = 4
+
+Values = Mapping[str, Constant]
+
+
+class Kinetics:
+    """What follows from a mechanism, worked out when it is first needed."""
+
+    def __init__(self, mechanism: Mechanism, conserve: Amounts) -> None:
+        self.mechanism, self._conserve = mechanism, conserve
+        own, zeros = mechanism, dict.fromkeys(mechanism.species, 0.0)
+        self._first = zeros | own.amounts | own.constants | own.formulas | own.initial
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except Unknown as error:
+            (name,) = error.args
+            for x in self.mechanism.reactions:
+                if x.constant == name:
+                    raise ValueError(
+                        f"The rate constant {name!r} on line {x.line} has no value. "
+                        f"Give it in `args`, or add the line `{name} = ...`."
+                    ) from None
+            near = did_you_mean(
+                name, [*self.mechanism.species, *self.mechanism.constants]
+            )
+            raise ValueError(
+                f"A formula uses {name!r}, which has no value.{near} Give it in `args`."
+            ) from None
+
+    def _starting(self, names: Sequence[str], given: Values) -> Evaluation:
+        # A concentration follows an amount that is given, and not the other way round.
+        formulas = self.mechanism.formulas
+        follow = {
+            key: formulas[key] for name in given if (key := f"[{name}]") in formulas
+        }
+        return Evaluation(names, ChainMap(follow, self._first), given, time=0.0)
+
+    def at_start(
+        self, names: Sequence[str], given: Values, dtype: np.dtype
+    ) -> dict[str, Constant]:
+        """The first values of some names, given those of others."""
+        with self._explaining():
+            return dict(zip(names, self._starting(names, given).each(dtype)))
+
+    @functools.cached_property
+    def defaults(self) -> dict[str, float]:
+        """The first value of each species and constant, unless it needs `args`."""
+        own = self.mechanism
+        found = dict.fromkeys(own.species, 0.0) | own.amounts | own.constants
+        for name in (x for x in own.initial if x not in own.formulas):
+            found.pop(name, None)
+            with contextlib.suppress(Unknown):
+                (value,) = self._starting([name], {}).each(np.dtype(float))
+                found[name] = float(value)
+        return found
+
+    def derived(self, given: Values, dtype: np.dtype) -> dict[str, Constant]:
+        """The constants that are worked out at the start, apart from those `given`."""
+        return self.at_start(
+            [x for x in self.mechanism.derived if x not in given], given, dtype
+        )
+
+    def evaluation(
+        self,
+        formulas: Sequence[Formula],
+        args: Values,
+        species: Sequence[str],
+        dtype: np.dtype,
+    ) -> Evaluation:
+        """Some formulas as functions of the time and of these species."""
+        own = self.mechanism
+        given = {**self.derived(args, dtype), **args}
+        with self._explaining():
+            return Evaluation(formulas, own.constants | own.formulas, given, species)
+
+    @functools.cached_property
+    def is_mass_action(self) -> bool:
+        """Whether it is only reactions whose constants do not change."""
+        own = self.mechanism
+        return (
+            not own.resets
+            and all(
+                x.mass_action
+                and not own.varies(x.constant)
+                and min(x.products.values(), default=0) >= 0
+                for x in own.reactions
+            )
+            and bool(own.reactions)
+        )
+
+    @functools.cached_property
+    def guarding(self) -> Guarding:
+        """The flows, and the species that may be negative."""
+        if not self.is_mass_action:
+            return find_guarding(self.mechanism, self.defaults)
+        reactions = self.mechanism.reactions
+        return Guarding(
+            [
+                Flow(x.constant, change, False)
+                for x in reactions
+                if (change := x.change)
+            ],
+            (),
+        )
+
+    @functools.cached_property
+    def pools(self) -> pools.Pools:
+        """Those of the guarded species."""
+        species, unguarded = self.mechanism.species, self.guarding.unguarded
+        free = {k for k, name in enumerate(species) if name in unguarded}
+        changes = [flow.change for flow in self.guarding.flows]
+        return pools.find_pools(changes, len(species), self._conserve, free)
+
+    def describe(self, packing: Packing, args: Values) -> MassAction | RateLaws:
+        """For states of this packing, whose `signed` are the unguarded."""
+        own, flows = self.mechanism, self.guarding.flows
+        order = list(map(str, packing.names or own.species))
+        index = {name: k for k, name in enumerate(order)}
+        position = [index[name] for name in own.species]
+        weights = [w for _, w in sorted(zip(position, self.pools.weights()))]
+        flows = sorted(flows, key=lambda flow: flow.both_ways)
+        one_way = sum(not flow.both_ways for flow in flows)
+        changes = [flow.change for flow in flows]
+        changes += [{i: -count for i, count in x.items()} for x in changes[one_way:]]
+        place = {pools.OUTSIDE: OUTSIDE, **dict(enumerate(position))}
+        stoichiometry = [
+            Stoichiometry(
+                tuple((place[src], place[dst], mass) for src, dst, mass in transfers),
+                tuple((place[i], float(count)) for i, count in change.items()),
+            )
+            for transfers, change in zip(self.pools.transfers(changes), changes)
+        ]
+        laws = self.evaluation(
+            [flow.rate for flow in flows], args, order, packing.dtype
+        )
+        if self.is_mass_action:
+            factors = [_factors(x, position) for x in own.reactions if x.change]
+            return MassAction(
+                packing, laws.each(packing.dtype), factors, stoichiometry, weights
+            )
+
+        def rates(t: Array, y: Array) -> Rates:
+            found = laws.stacked(t, y)
+            if one_way == len(flows):
+                return {0: found}
+            return {0: jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])}
+
+        return RateLaws(packing, rates, stoichiometry, weights)  # pyright: ignore[reportArgumentType]
+
+
+def _factors(reaction: Reaction, position: Sequence[int]) -> Factors:
+    def powers(order: Fraction) -> list[float]:
+        repeats = order.denominator == 1 and order <= _MOST_REPEATED_FACTORS
+        return [1.0] * int(order) if repeats else [float(order)]
+
+    orders = reaction.reactants.items()
+    return [(position[i], power) for i, order in orders for power in powers(order)]

@@ -1,0 +1,58 @@
+"""The values of a mechanism's names along a solution."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._types import State
+from ..mechanisms.spelling import did_you_mean
+from ..model.packing import is_named
+from .kinetics import Kinetics, Values
+
+
+class Trajectory(Protocol):
+    """What is needed of a `Solution`."""
+
+    @property
+    def ts(self) -> Array: ...
+
+    @property
+    def ys(self) -> State: ...
+
+
+def observe(
+    kinetics: Kinetics, sol: Trajectory, names: Sequence[str], args: Values
+) -> dict[str, Array]:
+    """As `Reactions.observe`."""
+    own, axis = kinetics.mechanism, jnp.ndim(sol.ts) - 1
+    meanings = {f"[{name}]": name for name in (*own.species, *own.settable)}
+    meanings |= {name: name for name in (*own.species, *own.settable, *own.formulas)}
+    for name in names:
+        if name not in meanings:
+            near = did_you_mean(name, meanings) or " See `.species` and `.args`."
+            raise ValueError(f"The model has nothing with the name {name!r}.{near}")
+    ys = sol.ys._asdict() if hasattr(sol.ys, "_asdict") else sol.ys
+    if not is_named(ys):
+        ys = dict(zip(own.species, jnp.unstack(ys, axis=axis + 1)))
+    if ys.keys() != set(own.species):
+        raise ValueError(
+            "`sol` has other species than this model. Pass its own solution."
+        )
+
+    # With the time first, a member's constants fit its values.
+    y = [jnp.moveaxis(ys[name], axis, 0) for name in own.species]
+    shape, dtype = y[0].shape, y[0].dtype
+    t = jnp.expand_dims(
+        jnp.moveaxis(sol.ts, axis, 0), tuple(range(axis + 1, len(shape)))
+    )
+    reset = {name for x in own.resets if x.at_start for name in x.values}
+    first = {name: x[0] for name, x in zip(own.species, y) if name not in reset}
+    given = {**args, **kinetics.derived({**args, **first}, dtype)}
+    formulas = [meanings[name] for name in names]
+    values = kinetics.evaluation(formulas, given, own.species, dtype).each(dtype, t, y)
+    return {
+        name: jnp.moveaxis(jnp.broadcast_to(jnp.asarray(x, dtype), shape), 0, axis)
+        for name, x in zip(names, values)
+    }
