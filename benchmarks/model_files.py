@@ -17,11 +17,13 @@ from pathlib import Path
 
 import first_call
 import jax
+import libsbml
 import numpy as np
 import roadrunner
 from measure import fastest, once, report, use_cores
 
 import jaxpatankar as jp
+from jaxpatankar.systems.reactions import mechanism_of
 
 TS, MEMBERS, AGREEMENT = np.linspace(0, 100, 101), 256, 1e-3
 RTOLS = 10.0 ** -np.arange(2, 9)
@@ -96,6 +98,11 @@ def _error(found: np.ndarray, right: np.ndarray) -> float:
     return float(np.max(abs(found - right) / (peaks + 1e-12 * peaks.max() + 1e-300)))
 
 
+def _species_in(path: Path) -> list[str]:
+    document = libsbml.readSBML(str(path))
+    return [x.getId() for x in document.getModel().getListOfSpecies()]
+
+
 def biomodels(folder: Path, part: slice, timed: bool) -> None:
     counts, firsts, ratios = collections.Counter(), [], []
     for path in sorted(folder.glob("*.xml"))[part]:
@@ -104,20 +111,25 @@ def biomodels(folder: Path, part: slice, timed: bool) -> None:
             model = jp.Reactions.from_file(path)
             sol, _ = once(lambda model=model: jp.solve(model, None, TS))
             firsts.append(time.perf_counter() - began)
-            names = [x for x in model.species if x.isidentifier()]
+            own = [x for x in model.species if x.isidentifier()]
+            names = list(dict.fromkeys([*own, *_species_in(path)]))
+            names = names or list(mechanism_of(model).results)
             right = _simulated(runner := _roadrunner(path, names), 1e-10, 1e-18)
         except (ValueError, RuntimeError) as error:
             ours = isinstance(error, ValueError | jp.SolveError)
             outcome = "refused or failed" if ours else "no reference"
             detail = str(error).removeprefix(str(path))[:200]
         else:
-            error = _error(np.array([sol.ys[x] for x in names]), right)
+            error = _error(np.array(list(model.observe(sol, names).values())), right)
             outcome = "agrees" if error <= AGREEMENT else "differs"
             detail = f"{error:.1e}, {len(model.species)} species"
             detail += f", {len(model.unguarded)} unguarded"
             detail += f", {sol.stats.steps} steps, {firsts[-1]:.1f} s"
-            if timed and outcome == "agrees":
-                ratios += _later_calls(model, runner, names, right)
+            if timed and outcome == "agrees" and own:
+                runner.timeCourseSelections = own
+                for pair in _later_calls(model, runner, own, right[: len(own)]):
+                    ratios.append(pair)
+                    detail += "; {:.2f} and {:.1f} times as fast".format(*pair)
         counts[outcome] += 1
         print(f"  {path.stem} {outcome}: {detail}", flush=True)
         jax.clear_caches()

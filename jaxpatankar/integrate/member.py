@@ -64,8 +64,7 @@ def scheme_and_model(
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
     """Solve for one member, with every argument checked and traced."""
-    y0 = system.complete(y0, args)
-    args = system.with_derived(y0, args)
+    y0, args = system.completed(y0, args)
     build = functools.partial(_problem, system, settings, y0, args)
     ivp, run = integrate_differentiably(build, settings.autodiff)
     packing, ys = ivp.model.packing, run.ys

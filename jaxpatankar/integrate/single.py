@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from .._backend import is_eager
 from .._compiled import call_compiled
 from .._types import (
     Args,
@@ -114,6 +115,8 @@ def solve(
         widen,
     )
     type(system).review(system, y0, args, settings.dosed)
+    if is_eager() and not settings.events:  # An event gets `args` as they are.
+        y0, args = type(system).gathered(system, y0, args, not settings.refusal)
     with explaining_forward_mode():
         solution = call_compiled(
             solve_member,

@@ -2,10 +2,10 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from .formula import TIME, Formula, apply_to_numbers
+from .formula import TIME, Call, Formula, apply_to_numbers, negated, resolved, total
 
 
 class Bounds(NamedTuple):
@@ -14,6 +14,9 @@ class Bounds(NamedTuple):
     low: float
     high: float
 
+
+Facts = frozenset[Formula]
+"""What is not negative where a piece of a `piecewise` counts."""
 
 ANY, NON_NEGATIVE = Bounds(-math.inf, math.inf), Bounds(0, math.inf)
 ZERO, _TRUE, _EITHER = Bounds(0, 0), Bounds(1, 1), Bounds(0, 1)
@@ -29,16 +32,61 @@ def bounding(
     """A function for the bounds of formulas. Other names have the `given` ones."""
 
     @functools.cache
-    def bounds(x: Formula) -> Bounds:
+    def bounds(x: Formula, facts: Facts = frozenset()) -> Bounds:
+        low, high = of_parts(resolved(x, definitions), facts)
+        low = max(low, 0) if x in facts else low
+        return Bounds(low, high) if low <= high else ANY
+
+    def of_parts(x: Formula, facts: Facts) -> Bounds:
         if isinstance(x, str):
-            return bounds(definitions[x]) if x in definitions else given(x)
+            return given(x)
         if isinstance(x, float | int):
             # A `piecewise` with no last value has NaN there, which is never meant.
             return ZERO if math.isnan(x) else Bounds(x, x)
         if x is TIME:
             return NON_NEGATIVE
-        low, high = _applied(x.operator, [bounds(operand) for operand in x.operands])
-        return Bounds(low, high) if low <= high else ANY
+        if x.operator == "piecewise":
+            return of_pieces(x.operands)
+        found = _applied(x.operator, [bounds(inner, facts) for inner in x.operands])
+        if x.operator != "divide":
+            return found
+        low, high = of_saturating(*x.operands, facts)
+        return Bounds(max(low, found.low), min(high, found.high))
+
+    def of_pieces(operands: Sequence[Formula]) -> Bounds:
+        ends, before = [], Facts()
+        for value, condition in zip(operands[::2], [*operands[1::2], 1.0]):
+            if (holds := bounds(condition)) != ZERO:
+                ends += bounds(value, before | facts_if(condition, True))
+            if holds.low > 0:
+                break
+            before = facts_if(condition, False)
+        return _hull(ends)
+
+    @functools.cache
+    def facts_if(condition: Formula, holds: bool) -> Facts:
+        match resolved(condition, definitions):
+            case Call("less" | "less_equal", sides):
+                small, large = sides if holds else sides[::-1]
+                terms = [large, negated(small)]
+                return Facts([total(terms), total(terms[::-1]), *[large] * (not small)])
+            case Call("logical_not", (inner,)):
+                return facts_if(inner, not holds)
+            case Call("logical_and", operands) if holds:
+                return Facts().union(*(facts_if(x, True) for x in operands))
+        return Facts()
+
+    def of_saturating(above: Formula, below: Formula, facts: Facts) -> Bounds:
+        """`v * x / (k + x)` is below v, which its two sides alone do not show."""
+        factors, terms = (
+            list(x.operands) if isinstance(x, Call) and x.operator == kind else [x]
+            for x, kind in ((above, "multiply"), (resolved(below, definitions), "add"))
+        )
+        shared = next((x for x in factors if x in terms), None)
+        if shared is None or any(bounds(x, facts).low < 0 for x in terms):
+            return ANY
+        factors.remove(shared)
+        return functools.reduce(_product, (bounds(x, facts) for x in factors), _EITHER)
 
     return bounds
 
@@ -47,15 +95,9 @@ def _applied(operator: str, operands: list[Bounds]) -> Bounds:
     first, last = operands[0], operands[-1]
     if operator in ("less", "less_equal"):
         # One that is decided only at its edge is a jump, and not a rate that fades.
-        return (
-            _TRUE
-            if first.high < last.low
-            else ZERO
-            if first.low > last.high
-            else _EITHER
-        )
-    if operator == "piecewise":
-        return _piecewise(operands)
+        if first.high < last.low:
+            return _TRUE
+        return ZERO if first.low > last.high else _EITHER
     if operator == "multiply":
         return functools.reduce(_product, operands)
     if operator == "divide":
@@ -98,12 +140,3 @@ def _power(base: Bounds, exponent: Bounds) -> Bounds:
         # An even power drops the sign, and a root has no value below zero.
         base = _size(base)
     return _hull([apply_to_numbers("power", x, n) for x in base for n in exponent])
-
-
-def _piecewise(operands: list[Bounds]) -> Bounds:
-    ends = []
-    for value, condition in zip(operands[::2], [*operands[1::2], _TRUE]):
-        ends += value if condition != ZERO else ()
-        if condition.low > 0:
-            break
-    return _hull(ends)

@@ -5,7 +5,8 @@ Operators have NumPy's names. A truth value is a number: 1 or 0, and true unless
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -20,16 +21,22 @@ CHAINED = ("add", "multiply", "minimum", "maximum", "logical_and", "logical_or")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Call:
-    """An operator. Those of `piecewise` are value, condition, ..., and a last value."""
+    """An operator and its operands, from `call`, which makes equal ones one object.
+
+    Those of `piecewise` are value, condition, ..., and a last value.
+    """
 
     operator: str
     operands: tuple["Formula", ...]
     depth: int
 
+    def __reduce__(self) -> tuple[Callable[..., "Formula"], tuple["Formula", ...]]:
+        return call, (self.operator, *self.operands)
+
 
 Formula: TypeAlias = float | str | Call
 
-TIME = Call("time", (), 0)
+_calls = weakref.WeakValueDictionary[tuple[Formula, ...], Call]()
 
 
 def call(operator: str, *operands: Formula) -> Formula:
@@ -42,7 +49,7 @@ def call(operator: str, *operands: Formula) -> Formula:
         return operands[0]
     depth = 1 + max((x.depth for x in operands if isinstance(x, Call)), default=0)
     require_shallow(depth)
-    return Call(operator, operands, depth)
+    return _calls.setdefault((operator, *operands), Call(operator, operands, depth))
 
 
 def require_shallow(depth: int) -> None:
@@ -52,6 +59,9 @@ def require_shallow(depth: int) -> None:
             f"a formula is nested over the limit of {MAX_DEPTH} levels, counting the "
             "formulas that it names. Simplify it."
         )
+
+
+TIME = call("time")
 
 
 def total(terms: Iterable[Formula]) -> Formula:
@@ -99,6 +109,13 @@ def substituted(formula: Formula, values: Mapping[str, Formula]) -> Formula:
         return values.get(x, x) if isinstance(x, str) else x
 
     return visit(formula)
+
+
+def resolved(formula: Formula, definitions: Mapping[str, Formula]) -> Formula:
+    """What a formula is if it is a name, or the name of a name, with a definition."""
+    while isinstance(formula, str) and formula in definitions:
+        formula = definitions[formula]
+    return formula
 
 
 def apply_to_numbers(operator: str, *operands: float) -> float:

@@ -42,22 +42,15 @@ class Guarding(NamedTuple):
 
 def find_guarding(mechanism: Mechanism, start: Mapping[str, float]) -> Guarding:
     """Guard all that can be. `start` has the amounts and constants that are known."""
-    names, unguarded = (
-        mechanism.species,
-        {x for x in mechanism.species if start.get(x, 0) < 0},
-    )
-    species = set(names)
+    names, species = mechanism.species, set(mechanism.species)
+    unguarded = {x for x in names if start.get(x, 0) < 0}
 
     def bounds_if(empty: str | None) -> Bounding:
         def given(name: str) -> Bounds:
+            if name == empty:
+                return ZERO
             if name in species:
-                return (
-                    ZERO
-                    if name == empty
-                    else ANY
-                    if name in unguarded
-                    else NON_NEGATIVE
-                )
+                return ANY if name in unguarded else NON_NEGATIVE
             if (value := start.get(name)) is None:
                 return _POSITIVE
             # A constant that is zero is there to be set.

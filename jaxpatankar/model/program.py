@@ -151,10 +151,14 @@ class Program(eqx.Module):
     @property
     def is_polynomial(self) -> bool:
         """Whether the rates are polynomials, whose derivatives are never infinite."""
-        return all(
-            eqn.primitive.name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
-            for eqn in self.code.eqns
-        )
+        constants = set(self.code.constants)
+
+        def is_polynomial(eqn: JaxprEqn) -> bool:
+            if eqn.primitive.name == "div":
+                return constants.issuperset(_variables(eqn.invars[1:]))
+            return eqn.primitive.name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
+
+        return all(map(is_polynomial, self.code.eqns))
 
     @property
     def has_while_loop(self) -> bool:

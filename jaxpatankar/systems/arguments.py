@@ -39,9 +39,8 @@ def with_python_arithmetic(
     def traced(chosen: Sequence[int]) -> Jaxpr | None:
         def uses(t: Array, state: State) -> None:
             given = converted(chosen)
-            if not isinstance(
-                found := system.describe(y, given), MassAction | RateLaws
-            ):
+            found = system.describe(y, given)
+            if not isinstance(found, MassAction | RateLaws):
                 found.rates(t, state)
             for use in others:
                 use(t, state, given)

@@ -63,9 +63,13 @@ class System(eqx.Module):
         """The full initial state, for a system that has defaults for some of it."""
         return y0
 
-    def with_derived(self, y0: State, args: Args) -> Args:
-        """`args`, with any constants that follow from the full initial state."""
-        return args
+    def gathered(self, y0: State, args: Args, native: bool) -> tuple[State, Args]:
+        """The inputs of a direct solve, in a form that fewer compilations can serve."""
+        return y0, args
+
+    def completed(self, y0: State, args: Args) -> tuple[State, Args]:
+        """The full initial state, and `args` with any constants that follow from it."""
+        return self.complete(y0, args), args
 
     def own_events(self) -> Sequence[OwnEvent]:
         """The events that are part of the model."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 
@@ -13,7 +13,7 @@ from jax import Array
 from ..linear.network import OUTSIDE, Rates
 from ..linear.unrolled import Stoichiometry
 from ..mechanisms import pools
-from ..mechanisms.formula import Formula
+from ..mechanisms.formula import Formula, names_in
 from ..mechanisms.guarding import Flow, Guarding, find_guarding
 from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
 from ..mechanisms.spelling import did_you_mean
@@ -82,6 +82,36 @@ class Kinetics:
                 found[name] = float(value)
         return found
 
+    @functools.cached_property
+    def _default_values(self) -> np.ndarray:
+        return np.array(list(self.defaults.values()))
+
+    @functools.cached_property
+    def _users(self) -> dict[str, list[str]]:
+        """For each name, those whose first value has it in its formula."""
+        users = defaultdict(list)
+        for name, formula in self._first.items():
+            for used in names_in(formula):
+                users[used].append(name)
+        for name in self.mechanism.species:
+            users[name].append(f"[{name}]")
+        return users
+
+    def first_values(self, given: Values) -> np.ndarray:
+        """The values of `defaults`, with some numbers changed and all that follows."""
+        if not given:
+            return self._default_values
+        stale, pending = set(), list(given)
+        while pending:
+            for name in self._users.get(pending.pop(), ()):
+                if name not in stale and name not in given:
+                    stale.add(name)
+                    pending.append(name)
+        names = [name for name in stale if name in self.defaults]
+        values = {**self.defaults, **given}
+        values |= self.at_start(names, given, np.dtype(float)) if names else {}
+        return np.array([values[name] for name in self.defaults])
+
     def derived(self, given: Values, dtype: np.dtype) -> dict[str, Constant]:
         """The constants that are worked out at the start, apart from those `given`."""
         return self.at_start(
@@ -105,31 +135,20 @@ class Kinetics:
     def is_mass_action(self) -> bool:
         """Whether it is only reactions whose constants do not change."""
         own = self.mechanism
-        return (
-            not own.resets
-            and all(
-                x.mass_action
-                and not own.varies(x.constant)
-                and min(x.products.values(), default=0) >= 0
-                for x in own.reactions
-            )
-            and bool(own.reactions)
-        )
+
+        def is_plain(x: Reaction) -> bool:
+            only_gives = min(x.products.values(), default=0) >= 0
+            return x.mass_action and only_gives and not own.varies(x.constant)
+
+        return bool(own.reactions) and all(map(is_plain, own.reactions))
 
     @functools.cached_property
     def guarding(self) -> Guarding:
         """The flows, and the species that may be negative."""
         if not self.is_mass_action:
             return find_guarding(self.mechanism, self.defaults)
-        reactions = self.mechanism.reactions
-        return Guarding(
-            [
-                Flow(x.constant, change, False)
-                for x in reactions
-                if (change := x.change)
-            ],
-            (),
-        )
+        reactions = (x for x in self.mechanism.reactions if x.change)
+        return Guarding([Flow(x.constant, x.change, False) for x in reactions], ())
 
     @functools.cached_property
     def pools(self) -> pools.Pools:

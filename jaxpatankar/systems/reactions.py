@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ from ..mechanisms.resets import distance
 from ..mechanisms.spelling import did_you_mean
 from ..model.description import Constant, MassAction, RateLaws
 from ..model.packing import Packing, float_type, is_named
+from ..native import unstack
 from .base import OwnEvent, System
 from .inputs import as_numbers, as_state, without_signs
 from .kinetics import Kinetics
@@ -96,8 +98,18 @@ class _Analysis:
         return conservation_laws(changes, range(len(self.mechanism.species)))
 
 
+class _Gathered(NamedTuple):
+    """Every amount and constant, so that one compilation serves whichever are set."""
+
+    values: np.ndarray
+    """In the order of the defaults."""
+    others: dict[str, Constant]
+    """Those that have no default."""
+    native: bool
+
+
 class Reactions(System):
-    """A network of mass-action reactions, one a line.
+    """A network of reactions, one a line, or the model in a file (`from_file`).
 
     The state is a dict by species, and `args` a dict of the named rate constants. What
     either leaves out is taken from the text, where a species with no amount is zero.
@@ -105,7 +117,7 @@ class Reactions(System):
 
     Args:
         text: Lines such as `A + 2 B -> C : 0.04`, `-> A : k_in`, `A <-> B : kf, kr`,
-            `k_in = 0.5`, `A(0) = 1` and `# comment`.
+            `S -> P ; V*S/(K + S)`, `k_in = 0.5`, `A(0) = 1` and `# comment`.
         conserve: A conserved sum, as `{species: weight}`, for every Patankar scheme to
             keep exactly. By default it is the one that holds the most species.
 
@@ -258,13 +270,36 @@ class Reactions(System):
             for name, x in found.items()
         }
 
-    def with_derived(self, y0: State, args: Args) -> Args:
-        kinetics, packing = self._analysis.kinetics, self._packing(y0)
+    def gathered(self, y0: State, args: Args, native: bool) -> tuple[State, Args]:
+        kinetics, given = self._analysis.kinetics, self._given(args)
+        if isinstance(y0, np.ndarray) and y0.shape == (len(self.species),):
+            amounts = dict(zip(self.species, y0.tolist()))
+        elif y0 is None or (type(y0) is dict and all(map(_is_plain, y0.values()))):
+            self._check_species(y0 or ())
+            amounts = {name: float(x) for name, x in (y0 or {}).items()}
+        else:
+            return y0, args
+        if not all(isinstance(x, float) for x in given.values()):
+            return y0, args
+        given |= amounts
+        others = {k: x for k, x in given.items() if k not in kinetics.defaults}
+        whole = _Gathered(kinetics.first_values(given), others, native)
+        return y0 if isinstance(y0, np.ndarray) else None, whole
+
+    def completed(self, y0: State, args: Args) -> tuple[State, Args]:
+        kinetics = self._analysis.kinetics
+        if isinstance(args, _Gathered):
+            values = dict(zip(kinetics.defaults, unstack(args.values, 0, args.native)))
+            values |= args.others
+            amounts = {k: values.pop(k) for k in self.species if k in values}
+            y0, args = amounts if y0 is None else y0, values
+        y0 = self.complete(y0, args)
         if not kinetics.mechanism.derived:
-            return args
+            return y0, args
+        packing = self._packing(y0)
         given = self._given(args, packing.grid)
         amounts = dict(zip(self._order(packing), packing.pack(y0)))
-        return given | kinetics.derived(given | amounts, packing.dtype)
+        return y0, given | kinetics.derived(given | amounts, packing.dtype)
 
     def own_events(self) -> list[OwnEvent]:
         def at(
@@ -370,6 +405,12 @@ def _constant(name: str, given: Numbers, grid: tuple[int, ...] | None) -> Consta
         )
     on_host = not isinstance(value, jax.Array) and not value.ndim
     return float(value) if on_host else value
+
+
+def _is_plain(amount: Array | np.ndarray) -> bool:
+    """Whether it is one number on the host, with no lower precision of its own."""
+    on_host = isinstance(amount, np.ndarray | np.generic) and not amount.ndim
+    return on_host and (amount.dtype == float or amount.dtype.kind != "f")
 
 
 def _listed(names: tuple[str, ...]) -> str:
