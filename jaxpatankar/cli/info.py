@@ -2,13 +2,15 @@
 
 import argparse
 import textwrap
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 
 from ..integrate.explanation import explain
+from ..mechanisms.spelling import listed
 from ..systems.reactions import mechanism_of
 from .opening import add_file_options, noting_warnings, opened
 
-_MOST_LISTED = 30
+# The text lines up with that of `explain`.
+_INDENT, _WIDTH = 17, 100
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -29,27 +31,22 @@ def run(options: argparse.Namespace) -> int:
     _show("events", str(len({x.condition for x in mechanism.resets})))
     _show("constants", _listed([f"{k}={x:g}" for k, x in (system.args | args).items()]))
     _show("needs --set", _listed(lacking))
-    for label, weights in zip(
-        ["conserved", *[""] * _MOST_LISTED], system.conserved or [{}]
-    ):
-        _show(label, _sum(weights))
-    _show("unguarded", _listed(system.unguarded))
+    for k, weights in enumerate(system.conserved or [{}]):
+        _show("" if k else "conserved", _sum(weights))
+    free = system.unguarded
+    _show("unguarded", f"{len(free)}: {', '.join(free)}" if free else "none")
     with noting_warnings(options.file):
         print(explain(system, y0, [0, 1], dict.fromkeys(lacking, 1.0) | args))
     return 0
 
 
 def _show(label: str, text: str) -> None:
-    print(
-        textwrap.fill(
-            text, 100, initial_indent=f"{label:<17}", subsequent_indent=" " * 17
-        )
-    )
+    first, rest = label.ljust(_INDENT), " " * _INDENT
+    print(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest))
 
 
-def _listed(names: Collection[str]) -> str:
-    shown = [*names][:_MOST_LISTED] + ["..."] * (len(names) > _MOST_LISTED)
-    return f"{len(names)}: {', '.join(shown)}" if names else "none"
+def _listed(names: Sequence[str]) -> str:
+    return f"{len(names)}: {listed(names)}" if names else "none"
 
 
 def _sum(weights: Mapping[str, float]) -> str:

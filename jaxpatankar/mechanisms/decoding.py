@@ -1,4 +1,4 @@
-"""From the bytes of a reaction file to its text."""
+"""From the bytes of a model file to its text."""
 
 import codecs
 import os
@@ -10,6 +10,8 @@ from .lines import LINE_END, statements
 
 MAX_SIZE = 10_000_000
 """The most bytes in a file, and the most characters in a text."""
+MAX_SBML_SIZE = 50_000_000
+"""The same for SBML, much of which is annotation."""
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (

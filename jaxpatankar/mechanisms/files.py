@@ -1,18 +1,15 @@
 """Opening a model file with the reader that it needs."""
 
-import contextlib
+import importlib.util
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
-from .decoding import read_loosely, read_text
+from .converting import plain_sbml
+from .decoding import MAX_SBML_SIZE, read_loosely, read_text
 from .kpp import read_kpp
 from .kpp_statements import read_statements
 from .mechanism import Mechanism
 from .parser import parse
-
-MAX_SBML_SIZE = 50_000_000
-"""The most bytes in an SBML file, much of which is annotation."""
 
 _KPP = (".kpp", ".def", ".eqn", ".spc")
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b")
@@ -49,7 +46,8 @@ def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
             except ValueError as error:
                 fault = error
         elif suffix == ".ant" and not _is_our_own(text):
-            return _of_sbml(_from_antimony(text), path)
+            _require_package("antimony", "antimony", "Antimony")
+            return _of_sbml(plain_sbml("Antimony", text, path.resolve()), path)
     try:
         return (text := read_text(path, encoding)), parse(text)
     except ValueError as error:
@@ -60,34 +58,17 @@ def _is_our_own(text: str) -> bool:
     return bool(re.search(r"^[^#;\n]*>[^#;\n]*:", text, re.M)) and ";" not in text
 
 
-@contextlib.contextmanager
-def _from_extra(what: str, package: str, extra: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError as error:
+def _require_package(module: str, package: str, what: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        extra = what.lower()
         raise ImportError(
             f"{what} files need {package}, which comes with the `{extra}` extra: "
             f"pip install '.[{extra}]' in the checkout, or pip install {package}"
-        ) from error
+        )
 
 
 def _of_sbml(text: str, path: Path) -> tuple[str, Mechanism]:
-    with _from_extra("SBML", "python-libsbml", "sbml"):
-        from .sbml import read_sbml
+    _require_package("libsbml", "python-libsbml", "SBML")
+    from .sbml import read_sbml
+
     return read_sbml(text, path.resolve())
-
-
-def _from_antimony(text: str) -> str:
-    with _from_extra("Antimony", "antimony", "antimony"):
-        import antimony
-    if found := re.search(r"^\s*import\s*\"", text, re.M):
-        line = text.count("\n", 0, found.end()) + 1
-        raise ValueError(
-            f"line {line}: `import` is not supported. Paste that file here."
-        )
-    try:
-        if antimony.loadAntimonyString(text) < 0:
-            raise ValueError(antimony.getLastError())
-        return antimony.getSBMLString(antimony.getMainModuleName()) or ""
-    finally:
-        antimony.clearPreviousLoads()

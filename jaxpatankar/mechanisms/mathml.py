@@ -63,6 +63,7 @@ class MathReader:
     ) -> None:
         self._model, self._symbol, self._slope = model, symbol, slope
         self._operations = 0
+        self._calls: dict[tuple[Formula, ...], Formula] = {}
 
     def __call__(self, element: WithMath, local: Scope | None = None) -> Formula:
         """The formula of an element, in which the `local` names come first."""
@@ -91,7 +92,9 @@ class MathReader:
         operands = [self._formula(x, scope, depth + 1) for x in _operands(node)]
         match kind, operands:
             case libsbml.AST_FUNCTION, _:
-                return self._call(name, operands, depth)
+                if (key := (name, *operands)) not in self._calls:
+                    self._calls[key] = self._call(name, operands, depth)
+                return self._calls[key]
             case libsbml.AST_PLUS | libsbml.AST_TIMES, _:
                 return _CHAINS[kind](*operands)
             case libsbml.AST_MINUS, [*first, last]:

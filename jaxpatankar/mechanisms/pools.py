@@ -5,8 +5,9 @@ leave. So the species are split into pools, one for each conserved sum and one f
 rest, and a reaction moves weighted mass only within each pool.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import cast
@@ -15,11 +16,12 @@ import numpy as np
 from scipy import optimize, sparse
 
 from . import invariants
-from .mechanism import Amounts
+from .mechanism import Amounts, Mechanism
+from .spelling import require_among
 
 OUTSIDE = -1
 # Weights multiply the state, so their spread must leave room in float32.
-MAX_SPREAD = 10**12
+_MAX_SPREAD = 10**12
 _MAX_OPEN_WEIGHT = 1e3
 # A source is explicit and a sink is implicit, so mass made is the worse imbalance.
 _COST_OF_MASS_MADE = 100.0
@@ -72,7 +74,7 @@ def find_pools(
     for group in invariants.overlapping(list(filter(invariants.is_non_negative, laws))):
         total = invariants.combination((Fraction(1), law) for law in group)
         least = min(total.values())
-        if max(total.values()) <= MAX_SPREAD * least:
+        if max(total.values()) <= _MAX_SPREAD * least:
             closed.append({index: total[index] / least for index in sorted(total)})
     others = set(rest).difference(*closed)
     return Pools(tuple(closed), _most_balanced(changes, others), tuple(signed))
@@ -118,3 +120,33 @@ def _shared_out(masses: Amounts, closed: bool) -> list[Transfer]:
         for donor, loss in donors.items()
         for receiver, gain in receivers.items()
     ]
+
+
+def chosen_sum(conserve: Mapping[str, float], mechanism: Mechanism) -> Amounts:
+    """Check that `conserve` is a sum, with positive weights, that nothing changes."""
+    if not isinstance(conserve, Mapping):
+        raise TypeError(
+            "`conserve` must be a dict such as `{'NO': 1, 'N2O5': 2}`, but got a "
+            f"{type(conserve).__name__}."
+        )
+    require_among(conserve, mechanism.species, "conserve", "species")
+    weights = [float(conserve.get(name, 0)) for name in mechanism.species]
+    used = [weight for weight in weights if weight]
+    if not used or not all(
+        0 < w < math.inf and max(used) <= _MAX_SPREAD * w for w in used
+    ):
+        raise ValueError(
+            "`conserve` needs non-negative weights, not all zero and within a factor "
+            f"of {_MAX_SPREAD:.0e} of each other, but got {dict(conserve)}. Only "
+            "RosenbrockPatankar and the GeCo schemes keep a difference."
+        )
+    chosen = {i: Fraction(repr(w)) for i, w in enumerate(weights) if w}
+    for reaction in mechanism.reactions:
+        terms = [chosen.get(i, 0) * count for i, count in reaction.change.items()]
+        if abs(sum(terms)) > 1e-15 * sum(map(abs, terms)):
+            raise ValueError(
+                f"`conserve` is not conserved: the reaction on line {reaction.line} "
+                f"changes it by {float(sum(terms)):g}. Correct the weights or the "
+                "reaction; `.invariants` lists the sums that hold."
+            )
+    return chosen

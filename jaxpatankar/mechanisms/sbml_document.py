@@ -8,8 +8,13 @@ from xml.parsers import expat
 
 import libsbml
 
+from .converting import plain_sbml
+from .decoding import MAX_SBML_SIZE, check_size
+
 MAX_NESTING = 1000
 """The most XML elements within each other."""
+MAX_OPERANDS = 5000
+"""The most of one operator. libSBML nests those of a sum or a product."""
 
 # libSBML's numbers for MathML that it could not read.
 _BAD_MATH = range(10201, 10209)
@@ -20,6 +25,7 @@ def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
     text = re.sub(
         r"^\s*(?:<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', text
     )
+    check_size(len(text), MAX_SBML_SIZE)
     _require_plain_xml(text)
     document = libsbml.readSBMLFromString(text)
     for k in range(document.getNumUnknownPackages()):
@@ -33,26 +39,31 @@ def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
         counts = document.getLevel() > 2 and name not in ("comp", "l3v2extendedmath")
         if name == "fbc" or (counts and document.getPackageRequired(name)):
             _refuse(document, f"the package {name!r}")
-    if document.isPackageEnabled("comp"):
-        _flatten(document, path)
-        text = libsbml.writeSBMLToString(document)
+    comp = document.getModel().getPlugin("comp")
+    if comp is not None and comp.getNumSubmodels():
+        return read_document(plain_sbml("libSBML", text, path), path)
     return text, document
 
 
 def _require_plain_xml(text: str) -> None:
     """Look for what could hang or crash libSBML, before that sees it."""
-    parser, depth = expat.ParserCreate(), [0]
+    parser, open_elements = expat.ParserCreate(), list[tuple[bool, int]]()
 
     def refuse(fault: str) -> NoReturn:
         raise ValueError(f"line {parser.CurrentLineNumber}: {fault}")
 
-    def move(step: int) -> None:
-        depth[0] += step
-        if depth[0] > MAX_NESTING:
+    def enter(name: str, attributes: object) -> None:
+        """Note whether it is an operator, and count the operands on the way to it."""
+        in_operator, count = open_elements.pop() if open_elements else (False, 0)
+        count += in_operator
+        open_elements.extend([(in_operator, count), (name.endswith("apply"), count)])
+        if len(open_elements) > MAX_NESTING:
             refuse(f"the XML is nested over the limit of {MAX_NESTING} elements.")
+        if count > MAX_OPERANDS:
+            refuse(f"a formula is over the limit of {MAX_OPERANDS} terms. Split it.")
 
-    parser.StartElementHandler = lambda *_: move(1)
-    parser.EndElementHandler = lambda *_: move(-1)
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = lambda _: open_elements.pop()
     parser.StartDoctypeDeclHandler = lambda *_: refuse(
         "a DOCTYPE may declare entities, which SBML has no use for. Remove it."
     )
@@ -63,16 +74,6 @@ def _require_plain_xml(text: str) -> None:
             f"line {error.lineno}: the XML is not well formed "
             f"({expat.ErrorString(error.code)}). Export or download the file again."
         ) from None
-
-
-def _flatten(document: libsbml.SBMLDocument, path: Path) -> None:
-    document.setLocationURI(f"file:{path}")
-    options = libsbml.ConversionProperties()
-    options.addOption("flatten comp", True)
-    options.addOption("performValidation", True)
-    document.getErrorLog().clearLog()
-    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-        _fail(document, "libSBML cannot flatten the submodels of the package 'comp'.")
 
 
 def _errors(document: libsbml.SBMLDocument) -> list[libsbml.SBMLError]:
@@ -132,10 +133,8 @@ def _require_known_names(model: libsbml.Model) -> None:
         for name, count in Counter(filter(None, listed)).most_common(1):
             if count > 1:
                 raise ValueError(f"{name!r} has {count} {what}. Keep one of them.")
-    uses = [
-        (x, x.getCompartment(), set(compartments)) for x in model.getListOfSpecies()
-    ]
-    known = set(species)
+    places, known = set(compartments), set(species)
+    uses = [(x, x.getCompartment(), places) for x in model.getListOfSpecies()]
     for reaction in model.getListOfReactions():
         references = *reaction.getListOfReactants(), *reaction.getListOfProducts()
         uses += [(x, x.getSpecies(), known) for x in references]

@@ -3,11 +3,11 @@
 import difflib
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from .terms import appearance
 
-_LONGEST = 40
+_LONGEST, _MOST_LISTED = 40, 30
 _MOST_COMPARED = 5_000
 _CONFUSED = str.maketrans("0аевкмнорстхуαβεζηικμνορτχ", "oaebkmhopctxyabezhikmnoptx")
 
@@ -73,3 +73,20 @@ def _anagram(name: str) -> str:
 
 def _unnumbered(key: str) -> str:
     return re.sub("[0-9][0-9o]*", "#", key)
+
+
+def listed(names: Sequence[str]) -> str:
+    """Some names for a message, of which a long list shows only the first."""
+    shown = [*names[:_MOST_LISTED]] + ["..."] * (len(names) > _MOST_LISTED)
+    return ", ".join(shown) or "none"
+
+
+def require_among(
+    given: Iterable[object], known: Sequence[str], argument: str, kind: str
+) -> None:
+    """Refuse a name in an argument that is not one of the mechanism's."""
+    for name in sorted(set(given).difference(known), key=str):
+        raise ValueError(
+            f"`{argument}` names {name!r}, which is not among the {kind} of the "
+            f"reactions ({listed(known)}).{did_you_mean(name, known) or ' Remove it.'}"
+        )

@@ -20,8 +20,9 @@ from .description import Constant
 from .switches import MOST_WATCHED_ENTRIES
 
 # Arrays save more in compiling than they cost in running, past so many operations and
-# at this mean length.
-_MOST_WRITTEN, _SHORTEST_ARRAYS = 200, 12
+# at this mean length. Gathering the operands of shorter ones takes more code than all
+# the arithmetic: at a length of 13, a model of glycolysis took four times as long.
+_MOST_WRITTEN, _SHORTEST_ARRAYS = 300, 40
 _JUMPS = ("less", "less_equal", "floor", "ceil", "fmod")
 _LARGEST_WHOLE_POWER = 64
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import ChainMap, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import jax.numpy as jnp
@@ -97,17 +97,27 @@ class Kinetics:
             users[name].append(f"[{name}]")
         return users
 
+    def _followers(self, given: Collection[str]) -> set[str]:
+        """The other names whose first values depend on these."""
+        found, pending = set(), list(given)
+        while pending:
+            for name in self._users.get(pending.pop(), ()):
+                if name not in found and name not in given:
+                    found.add(name)
+                    pending.append(name)
+        return found
+
+    @functools.cached_property
+    def follows_amounts(self) -> bool:
+        """Whether some constant is worked out from the initial amounts."""
+        own = self.mechanism
+        return not self._followers(set(own.species)).isdisjoint(own.derived)
+
     def first_values(self, given: Values) -> np.ndarray:
         """The values of `defaults`, with some numbers changed and all that follows."""
         if not given:
             return self._default_values
-        stale, pending = set(), list(given)
-        while pending:
-            for name in self._users.get(pending.pop(), ()):
-                if name not in stale and name not in given:
-                    stale.add(name)
-                    pending.append(name)
-        names = [name for name in stale if name in self.defaults]
+        names = [name for name in self._followers(given) if name in self.defaults]
         values = {**self.defaults, **given}
         values |= self.at_start(names, given, np.dtype(float)) if names else {}
         return np.array([values[name] for name in self.defaults])
@@ -158,10 +168,14 @@ class Kinetics:
         changes = [flow.change for flow in self.guarding.flows]
         return pools.find_pools(changes, len(species), self._conserve, free)
 
+    def order(self, packing: Packing) -> list[str]:
+        """The species, as a state has them."""
+        return list(map(str, packing.names or self.mechanism.species))
+
     def describe(self, packing: Packing, args: Values) -> MassAction | RateLaws:
         """For states of this packing, whose `signed` are the unguarded."""
         own, flows = self.mechanism, self.guarding.flows
-        order = list(map(str, packing.names or own.species))
+        order = self.order(packing)
         index = {name: k for k, name in enumerate(order)}
         position = [index[name] for name in own.species]
         weights = [w for _, w in sorted(zip(position, self.pools.weights()))]

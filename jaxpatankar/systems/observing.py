@@ -6,10 +6,11 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import State
+from .._types import Args, State
 from ..mechanisms.spelling import did_you_mean
 from ..model.packing import is_named
-from .kinetics import Kinetics, Values
+from .given import constants
+from .kinetics import Kinetics
 
 
 class Trajectory(Protocol):
@@ -23,7 +24,7 @@ class Trajectory(Protocol):
 
 
 def observe(
-    kinetics: Kinetics, sol: Trajectory, names: Sequence[str], args: Values
+    kinetics: Kinetics, sol: Trajectory, names: Sequence[str], args: Args
 ) -> dict[str, Array]:
     """As `Reactions.observe`."""
     own, axis = kinetics.mechanism, jnp.ndim(sol.ts) - 1
@@ -49,7 +50,8 @@ def observe(
     )
     reset = {name for x in own.resets if x.at_start for name in x.values}
     first = {name: x[0] for name, x in zip(own.species, y) if name not in reset}
-    given = {**args, **kinetics.derived({**args, **first}, dtype)}
+    given = constants(own, args)
+    given |= kinetics.derived(given | first, dtype)
     formulas = [meanings[name] for name in names]
     values = kinetics.evaluation(formulas, given, own.species, dtype).each(dtype, t, y)
     return {
