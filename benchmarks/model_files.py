@@ -10,12 +10,13 @@ import argparse
 import collections
 import csv
 import json
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import first_call
 import jax
 import libsbml
 import numpy as np
@@ -135,7 +136,9 @@ def biomodels(folder: Path, part: slice, timed: bool) -> None:
         jax.clear_caches()
     print(" ", dict(counts))
     if timed:
-        theirs = first_call.seconds("theirs", "robertson", "values")
+        script = Path(__file__).with_name("first_call.py")
+        command = [sys.executable, script, "theirs", "robertson", "values"]
+        theirs = np.median([float(subprocess.check_output(command)) for _ in range(3)])
         for name, ours, target in (
             ("median", np.median(firsts), 1),
             ("largest", max(firsts), 10),
@@ -165,10 +168,10 @@ def _later_calls(
 ) -> list[tuple[float, float]]:
     """Speed over roadrunner's, each at its loosest tolerance that agrees, if any."""
     y0, least = np.array(list(model.y0.values())), 1e-6 * abs(right).max()
-    columns = [model.species.index(x) for x in names]
 
     def ours(rtol: float) -> np.ndarray:
-        return np.asarray(jp.solve(model, y0, TS, rtol=rtol, throw=False).ys)
+        ys = jp.solve(model, None, TS, rtol=rtol, throw=False).ys
+        return np.array([ys[name] for name in names])
 
     def theirs(rtol: float) -> np.ndarray:
         try:
@@ -176,16 +179,16 @@ def _later_calls(
         except RuntimeError:
             return np.full_like(right, np.nan)
 
-    own = next(
-        (x for x in RTOLS if _error(ours(x).T[columns], right) <= AGREEMENT), None
+    own, other = (
+        next((x for x in RTOLS if _error(solver(x), right) <= AGREEMENT), None)
+        for solver in (ours, theirs)
     )
-    other = next((x for x in RTOLS if _error(theirs(x), right) <= AGREEMENT), None)
     if own is None or other is None:
         return []
     starts = y0 * np.random.default_rng(0).uniform(0.99, 1.01, (MEMBERS, len(y0)))
     calls = (
         lambda: theirs(other),
-        lambda: ours(own),
+        lambda: jp.solve(model, None, TS, rtol=own),
         lambda: jp.solve_batch(model, starts, TS, rtol=own).ys,
     )
     once(calls[-1])

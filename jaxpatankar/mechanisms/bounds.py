@@ -50,7 +50,7 @@ def bounding(
         found = _applied(x.operator, [bounds(inner, facts) for inner in x.operands])
         if x.operator != "divide":
             return found
-        low, high = of_saturating(*x.operands, facts)
+        low, high = of_saturating(x.operands[0], x.operands[1], facts)
         return Bounds(max(low, found.low), min(high, found.high))
 
     def of_pieces(operands: Sequence[Formula]) -> Bounds:

@@ -52,9 +52,8 @@ def plain_sbml(library: Literal["Antimony", "libSBML"], text: str, path: Path) -
 def _from_antimony(text: str) -> tuple[bool, str]:
     import antimony
 
-    if antimony.loadAntimonyString(text) < 0:
-        return False, antimony.getLastError()
-    sbml = antimony.getSBMLString(antimony.getMainModuleName())
+    loaded = antimony.loadAntimonyString(text) >= 0
+    sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
     return bool(sbml), sbml or antimony.getLastError() or "the file holds no model."
 
 

@@ -81,6 +81,8 @@ class Mechanism:
     resets: tuple[Reset, ...] = ()
     results: tuple[str, ...] | None = None
     """The names that a table shows by default, if those are not the species."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """Further names by which users may know some constants."""
 
     def __post_init__(self) -> None:
         for definitions in (self.formulas, self.formulas | self.initial):

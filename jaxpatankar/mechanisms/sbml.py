@@ -2,11 +2,12 @@
 
 A species' name stands for its amount, and `[name]` for its concentration. The state has
 the species that may change, and whatever else has a rate rule or is set by an event.
+A local parameter `k` of a reaction `J` is `J.k`, and also `k` if nothing else is.
 """
 
 import math
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -47,6 +48,23 @@ def _manners(event: libsbml.Event) -> Manners:
     return Manners(event.getUseValuesFromTriggerTime(), persists)
 
 
+def _local_parameters(reaction: libsbml.Reaction) -> list[libsbml.Parameter]:
+    if (law := reaction.getKineticLaw()) is None:
+        return []
+    late = law.getLevel() > 2
+    return list(law.getListOfLocalParameters() if late else law.getListOfParameters())
+
+
+def _identifiers(model: libsbml.Model) -> Iterator[str]:
+    """Those of everything that has a value, once for each meaning."""
+    reactions = list(model.getListOfReactions())
+    groups = [model.getListOfCompartments(), model.getListOfSpecies(), reactions]
+    groups += [model.getListOfParameters(), *map(_local_parameters, reactions)]
+    for reaction in reactions:
+        groups += reaction.getListOfReactants(), reaction.getListOfProducts()
+    return (x.getId() for group in groups for x in group)
+
+
 class _Reader:
     def __init__(self, model: libsbml.Model) -> None:
         self._model = model
@@ -55,6 +73,8 @@ class _Reader:
         rules = list(_with_math(model.getListOfRules()))
         self._assigned = {x.getVariable(): x for x in rules if x.isAssignment()}
         self._driven = {x.getVariable(): x for x in rules if x.isRate()}
+        self._meanings = Counter(_identifiers(model))
+        self._aliases: dict[str, str] = {}
         self._values: dict[str, float] = {}
         self._formulas: dict[str, Formula] = {}
         self._initial: dict[str, Formula] = {}
@@ -87,11 +107,8 @@ class _Reader:
         if species is None or species.getHasOnlySubstanceUnits():
             return None
         compartment = self._model.getCompartment(species.getCompartment())
-        return (
-            None
-            if compartment.getSpatialDimensionsAsDouble() == 0
-            else compartment.getId()
-        )
+        is_point = compartment.getSpatialDimensionsAsDouble() == 0
+        return None if is_point else compartment.getId()
 
     def _symbol(self, name: str) -> str:
         return f"[{name}]" if self._volume(name) else name
@@ -136,6 +153,7 @@ class _Reader:
             self._initial,
             tuple(reset for _, reset in events),
             tuple(x for x in dict.fromkeys(results) if x != _NOTHING),
+            self._aliases,
         )
         return with_manners(mechanism, [_manners(event) for event, _ in events])
 
@@ -180,15 +198,12 @@ class _Reader:
             )
             self._formulas[name] = 0.0
         else:
-            own = (
-                law.getListOfLocalParameters()
-                if law.getLevel() > 2
-                else law.getListOfParameters()
-            )
-            local = {x.getId(): f"{name}.{x.getId()}" for x in own}
-            self._values |= {
-                local[x.getId()]: x.getValue() for x in own if x.isSetValue()
-            }
+            local = {}
+            for x in _local_parameters(reaction):
+                short, full = x.getId(), f"{name}.{x.getId()}"
+                local[short] = short if self._meanings[short] == 1 else full
+                self._aliases[full] = local[short]
+                self._values |= {local[short]: x.getValue()} if x.isSetValue() else {}
             self._formulas[name] = self._math(law, local)
         sides = defaultdict(Fraction), defaultdict(Fraction)
         listed = reaction.getListOfReactants(), reaction.getListOfProducts()
@@ -229,10 +244,9 @@ class _Reader:
         rate, volume = self._math(rule), self._volume(name)
         self._formulas[f"rateOf({self._symbol(name)})"] = rate
         if volume and self._stored(name) == name:
-            growth = [product(f"[{name}]", self._slope(volume))] * (
-                volume in self._driven
-            )
-            rate = total([product(rate, volume), *growth])
+            rate = product(rate, volume)
+            if volume in self._driven:
+                rate = total([rate, product(f"[{name}]", self._slope(volume))])
         self._drive(self._stored(name), rate, rule.getLine())
 
     def _write_slope(self, symbol: str) -> None:

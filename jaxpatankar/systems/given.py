@@ -32,8 +32,15 @@ def constants(
             "`args` must be a dict of the named rate constants, as in "
             f"`{{'k': 0.5}}`, but got a {type(args).__name__}."
         )
-    require_among(args, mechanism.settable, "args", "named constants")
-    return {name: _constant(name, x, grid) for name, x in args.items()}
+    names = [mechanism.aliases.get(name) or name for name in args]
+    require_among(names, mechanism.settable, "args", "named constants")
+    if len(set(names)) < len(names):
+        twice = next(x for x, own in zip(args, names) if x != own and own in args)
+        raise ValueError(
+            f"`args` has both {twice!r} and {mechanism.aliases[twice]!r}, which are "
+            "one constant. Keep one of them."
+        )
+    return {own: _constant(x, args[x], grid) for own, x in zip(names, args)}
 
 
 def _constant(name: str, given: Numbers, grid: tuple[int, ...] | None) -> Constant:
@@ -93,7 +100,7 @@ def whole_state(kinetics: Kinetics, y0: State, args: Args) -> State:
 class _Gathered(NamedTuple):
     """Every amount and constant, so that one compilation serves whichever are set."""
 
-    values: np.ndarray
+    values: np.ndarray | Array
     """In the order of the defaults."""
     others: dict[str, Constant]
     """Those that have no default."""
@@ -128,8 +135,8 @@ def completed(kinetics: Kinetics, y0: State, args: Args) -> tuple[State, Args]:
     """As `System.completed`."""
     mechanism = kinetics.mechanism
     if isinstance(args, _Gathered):
-        values = dict(zip(kinetics.defaults, unstack(args.values, 0, args.native)))
-        values |= args.others
+        rows = unstack(jnp.asarray(args.values), 0, args.native)
+        values = dict(zip(kinetics.defaults, rows)) | args.others
         amounts = {k: values.pop(k) for k in mechanism.species if k in values}
         y0, args = amounts if y0 is None else y0, values
     y0 = whole_state(kinetics, y0, args)

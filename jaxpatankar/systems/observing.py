@@ -30,6 +30,7 @@ def observe(
     own, axis = kinetics.mechanism, jnp.ndim(sol.ts) - 1
     meanings = {f"[{name}]": name for name in (*own.species, *own.settable)}
     meanings |= {name: name for name in (*own.species, *own.settable, *own.formulas)}
+    meanings |= own.aliases
     for name in names:
         if name not in meanings:
             near = did_you_mean(name, meanings) or " See `.species` and `.args`."

@@ -86,19 +86,8 @@ def test_a_sweep_of_chosen_columns(tmp_path, capsys):
         "compartment c = 2; species A in c = 1\nJ: A -> ; c*k*A; k = 1"
     )
     plot = tmp_path / "out.png"
-    options = [
-        "--sweep",
-        "k=0.1:10:3:log",
-        "--species",
-        "[A],J",
-        "--log",
-        "--plot",
-        str(plot),
-    ]
-    assert (
-        main(["run", str(path), "--start", "1", "--until", "2", "-o", "-", *options])
-        == 0
-    )
+    options = "--start 1 --until 2 -o - --sweep k=0.1:10:3:log --species [A],J --log"
+    assert main(["run", str(path), *options.split(), "--plot", str(plot)]) == 0
     header, (k, t, a, rate) = table(capsys.readouterr().out)
     assert header == ["k", "t", "[A]", "J"] and set(k) == {0.1, 1, 10}
     np.testing.assert_allclose([a, rate / 2 / k], [np.exp(k - k * t)] * 2, rtol=1e-3)

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
 import jaxpatankar as jp
@@ -70,6 +70,11 @@ def test_names_that_formulas_reserve_are_still_free():
         ("S <-> P ; (Vf*S/Ks - Vr*P/Kp)/(1 + S/Ks + P/Kp)", ()),
         ("-> X ; r*X*(1 - X/K)\nX -> Y : k*(1 + sin(t))", ()),
         ("A -> B ; piecewise(1, A > 0.1, 0)", ()),
+        ("A -> B ; piecewise(k*(A - c), A > c, 0)", ()),
+        ("A -> B ; piecewise(0, A < 2, A - 2)", ()),
+        ("-> A ; k*(1 - B^2/(K + B^2))\nB -> : 1", ()),
+        ("-> A ; k*(1 - 2*B/(K + B))\nB -> : 1", ("A",)),
+        ("A -> B ; piecewise(A - 2, A > 1, 0)", ("B",)),
         ("A -> B ; k", ("A",)),
         ("A -> B ; k\nA -> C : 1\nD -> E : 1", ("A", "C")),
         ("A -> B ; piecewise(1, A > 0, 0)", ("A",)),
@@ -87,6 +92,8 @@ _FORMULAS = st.recursive(
         | st.builds(
             "{}({})".format, st.sampled_from(["-", "abs", "sin", "tanh"]), inner
         )
+        | st.builds("({0}*{1}/({2} + {1}))".format, inner, inner, inner)
+        | st.builds("piecewise({0} - {1}, {0} > {1}, {1} - {0})".format, inner, inner)
         | st.builds("({})**{}".format, inner, st.sampled_from([2, 3, -1, -2]))
     ),
     max_leaves=6,
@@ -97,7 +104,11 @@ _FORMULAS = st.recursive(
 def test_bounds_hold_every_value(text, x, y):
     ranges = {"x": Bounds(0, 3), "y": Bounds(-2, 1)}
     low, high = bounding({}, ranges.get)(read_formula(text))
-    point = {"x": Bounds(x, x), "y": Bounds(y, y)}
-    found, other = bounding({}, point.get)(read_formula(text))
-    if found == other and math.isfinite(found) and found:
-        assert low - 1e-12 * abs(low) <= found <= high + 1e-12 * abs(high)
+    names = {"x": x, "y": y, "sin": math.sin, "tanh": math.tanh}
+    names["piecewise"] = lambda a, holds, b: a if holds else b
+    try:
+        found = eval(text, names)
+    except (ArithmeticError, ValueError):
+        reject()
+    assume(math.isfinite(found))
+    assert low - 1e-12 * abs(low) <= found <= high + 1e-12 * abs(high)

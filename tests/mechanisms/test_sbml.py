@@ -1,5 +1,6 @@
 """SBML and Antimony files, against closed forms. Antimony writes the SBML."""
 
+import pickle
 import sys
 
 import antimony
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
+from jaxpatankar.mechanisms import converting
 
 TS = np.array([0, 0.5, 1, 2.5])
 
@@ -78,8 +80,45 @@ def test_level_2_with_local_parameters_and_stoichiometry_math(opened):
     math = reaction.getProduct(0).createStoichiometryMath()
     math.setMath(libsbml.parseL3Formula("2 * A"))
     model = opened(libsbml.writeSBMLToString(document))
-    assert model.args["J.k"] == 2
+    assert model.args["J.k"] == 2 and model.args["k"] == 9
     np.testing.assert_allclose(observed(model, "B")[0], -np.expm1(-4 * TS), rtol=1e-6)
+
+
+def test_a_local_parameter_goes_by_its_own_name_too(opened):
+    document = libsbml.readSBMLFromString(as_sbml("J: A -> ; v*A; A = 1; v = 1"))
+    document.getModel().removeParameter("v")
+    local = document.getModel().getReaction(0).getKineticLaw().createLocalParameter()
+    local.setId("v"), local.setValue(2)
+    model = opened(libsbml.writeSBMLToString(document))
+    assert model.args["v"] == 2
+    for name in ("v", "J.v"):
+        amount, short, full = observed(model, "A v J.v", {name: 3})
+        np.testing.assert_allclose(amount, np.exp(-3 * TS), rtol=1e-6)
+        assert short[0] == full[0] == 3
+    with pytest.raises(ValueError, match="which are one constant"):
+        jp.solve(model, None, TS, {"v": 1, "J.v": 2})
+
+
+def test_any_value_changes_without_compiling_and_others_follow(opened, caplog):
+    text = "compartment c = 2; species A in c = a; A -> ; c*k*A; k = j*A; a = 3; j = 1"
+    model = opened(as_sbml(text))
+    jp.solve(model, None, TS, rtol=1e-8)
+    cases = [
+        (None, {"a": 1}, 2, 1),
+        (None, {"c": 4.0, "j": 0.5}, 12, 1.5),
+        ({"A": 1}, None, 1, 0.5),
+        ({"A": 1}, {"k": 2}, 1, 2),
+    ]
+    for y0, args, first, k in cases:
+        with jax.log_compiles():
+            found = jp.solve(model, y0, TS, args, rtol=1e-8).ys["A"]
+        np.testing.assert_allclose(found, first * np.exp(-k * TS), rtol=1e-6)
+    assert not caplog.records
+    with jax.log_compiles():
+        copied = pickle.loads(pickle.dumps(model))
+        found = jp.solve(copied, np.ones(1), TS, rtol=1e-8).ys[:, 0]
+    np.testing.assert_allclose(found, np.exp(-TS / 2), rtol=1e-6)
+    assert caplog.records
 
 
 def test_submodels_a_conversion_factor_and_a_species_below_zero(opened):
@@ -101,16 +140,22 @@ def test_events_that_fire_at_the_start_together_and_in_turn(opened):
         at (time > 1): w = 1
         at (time >= 0), t0 = false: v = 7
         at (time >= 1 && x < 1.5), persistent = false: u = 1
+        pulse := piecewise(1, time > 0.7 && time < 0.701, 3, time > 2, 2)
+        at (pulse == 1): p = p + 1
+        at (time == 0.75): q = 1
+        p = 0; q = 0
         """,
         "swap.ant",
     )
-    assert observed(model, "x y z w v u").tolist() == [
+    assert observed(model, "x y z w v u p q").tolist() == [
         [1, 1, 2, 2],
         [2, 2, 1, 1],
         [0, 0, 1, 1],
         [0, 0, 0, 1],
         [7, 7, 7, 7],
         [0, 0, 0, 0],
+        [0, 0, 1, 1],
+        [0, 0, 1, 1],
     ]
 
 
@@ -118,9 +163,8 @@ def test_a_batch_of_gradients_reaches_what_is_derived(opened):
     model = opened("A -> ; k*A; k = A/2; A = 2*a; a = 1", "decay.ant")
 
     def left(a):
-        return model.observe(jp.solve(model, None, [0, 1], {"a": a}), "A", {"a": a})[
-            "A"
-        ][-1]
+        sol = jp.solve(model, None, [0, 1], {"a": a})
+        return model.observe(sol, "A", {"a": a})["A"][-1]
 
     a = np.array([0.5, 2])
     slopes = jax.vmap(jax.grad(left))(a)
@@ -147,6 +191,8 @@ _REQUIRED = '<sbml xmlns:new="http://www.sbml.org/sbml/level3/version1/new/versi
         (_PLAIN.replace("<sbml ", _REQUIRED + 'new:required="true" '), "package 'new'"),
         (_PLAIN.replace("<sbml ", '<!DOCTYPE a [<!ENTITY b "c">]><sbml '), "DOCTYPE"),
         (_PLAIN.replace("<ci> k </ci>", "<apply>" * 2000), "limit of 1000"),
+        (_PLAIN.replace("<ci> k </ci>", "<ci> k </ci>" * 6000), "limit of 5000"),
+        (as_sbml("x = 0; at (sin(time) == 0.5): x = 1"), "write it with `>=`"),
         (_PLAIN.replace('species="B"', 'species="C"'), "'C' is not defined"),
         (_PLAIN[:-40], "not well formed"),
         ("PK\x03\x04", "archive"),
@@ -158,8 +204,40 @@ def test_what_is_not_supported_is_refused_by_name(opened, text, cause):
         opened(text)
 
 
-def test_a_missing_extra_is_named(opened, monkeypatch):
-    monkeypatch.delitem(sys.modules, "jaxpatankar.mechanisms.sbml", raising=False)
-    monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(ImportError, match=r"pip install '\.\[sbml\]'"):
-        opened(_PLAIN)
+def _importing(source):
+    comp = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"'
+    return f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" {comp}
+    level="3" version="2" comp:required="true"><model id="top"><comp:listOfSubmodels>
+    <comp:submodel comp:id="a" comp:modelRef="other"/></comp:listOfSubmodels></model>
+    <comp:listOfExternalModelDefinitions><comp:externalModelDefinition comp:id="other"
+    comp:source="{source}"/></comp:listOfExternalModelDefinitions></sbml>"""
+
+
+def test_a_submodel_may_be_in_another_file_but_not_in_its_own(opened, tmp_path):
+    (tmp_path / "part.xml").write_text(_PLAIN)
+    (tmp_path / "libsbml.py").write_text("raise SystemExit(1)")
+    assert opened(_importing("part.xml")).species == ("a__A", "a__B")
+    with pytest.raises(ValueError, match="cannot flatten"):
+        opened(_importing("model.xml"))
+
+
+def test_a_file_that_crashes_or_hangs_its_library_is_refused(opened, monkeypatch):
+    with pytest.raises(ValueError, match="line 2"):
+        opened("A -> B; k*A\nk = = 1", "faulty.ant")
+    with pytest.raises(ValueError, match=r"Antimony crashed|limit of"):
+        opened("A -> B; " + "-".join("k" * 60_000), "deep.ant")
+    monkeypatch.setattr(converting, "MAX_SECONDS", 1)
+    doubling = (f"model m{k + 1}()\na: m{k}(); b: m{k}()\nend" for k in range(40))
+    with pytest.raises(ValueError, match="limit of 1 seconds"):
+        opened("\n".join(["model m0()\nx = 1\nend", *doubling]), "wide.ant")
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "text", "name"),
+    [("libsbml", "sbml", _PLAIN, "a.xml"), ("antimony", "antimony", "x = 1", "a.ant")],
+    ids=["sbml", "antimony"],
+)
+def test_a_missing_extra_is_named(opened, monkeypatch, module, extra, text, name):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"pip install '\.\[{extra}\]'"):
+        opened(text, name)
