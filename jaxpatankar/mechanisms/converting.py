@@ -52,9 +52,15 @@ def plain_sbml(library: Literal["Antimony", "libSBML"], text: str, path: Path) -
 def _from_antimony(text: str) -> tuple[bool, str]:
     import antimony
 
-    loaded = antimony.loadAntimonyString(text) >= 0
-    sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
-    return bool(sbml), sbml or antimony.getLastError() or "the file holds no model."
+    # Text from a web page has spaces that do not break. A NUL would end it unnoticed.
+    plain = text.translate({0xA0: " ", 0: "\x01"})
+    loaded = antimony.loadAntimonyString(plain) >= 0
+    if loaded and (sbml := antimony.getSBMLString(antimony.getMainModuleName())):
+        return True, sbml
+    try:
+        return False, antimony.getLastError() or "the file holds no model."
+    except UnicodeDecodeError as error:  # It quotes the first byte of a character.
+        return False, error.object.decode(errors="replace")
 
 
 def _flattened(text: str, path: str) -> tuple[bool, str]:

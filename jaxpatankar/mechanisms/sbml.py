@@ -125,6 +125,8 @@ class _Reader:
 
     def read(self) -> Mechanism:
         model = self._model
+        if not self._meanings:
+            raise ValueError("the model is empty. Check that this is the right file.")
         self._read_values()
         for rule in _with_math(model.getListOfInitialAssignments()):
             self._define(self._initial, rule.getSymbol(), self._math(rule))

@@ -194,6 +194,7 @@ _REQUIRED = '<sbml xmlns:new="http://www.sbml.org/sbml/level3/version1/new/versi
         (_PLAIN.replace("<ci> k </ci>", "<ci> k </ci>" * 6000), "limit of 5000"),
         (as_sbml("x = 0; at (sin(time) == 0.5): x = 1"), "write it with `>=`"),
         (_PLAIN.replace('species="B"', 'species="C"'), "'C' is not defined"),
+        (as_sbml(""), "is empty"),
         (_PLAIN[:-40], "not well formed"),
         ("PK\x03\x04", "archive"),
     ],
@@ -222,8 +223,9 @@ def test_a_submodel_may_be_in_another_file_but_not_in_its_own(opened, tmp_path):
 
 
 def test_a_file_that_crashes_or_hangs_its_library_is_refused(opened, monkeypatch):
-    with pytest.raises(ValueError, match="line 2"):
-        opened("A -> B; k*A\nk = = 1", "faulty.ant")
+    for fault in ("k = = 1", "ké = 1", "\0k = 1"):
+        with pytest.raises(ValueError, match="line 2"):
+            opened(f"A\xa0-> B; k*A\n{fault}", "faulty.ant")
     with pytest.raises(ValueError, match=r"Antimony crashed|limit of"):
         opened("A -> B; " + "-".join("k" * 60_000), "deep.ant")
     monkeypatch.setattr(converting, "MAX_SECONDS", 1)
