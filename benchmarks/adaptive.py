@@ -5,17 +5,19 @@ import functools
 import itertools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import fastest, in_turns, once, report, warm
-from solvers import Lsoda, Solver, contenders, quietly
-from workloads import Workload
+from jaxtyping import PyTree
+from measure import Call, chosen, fastest, in_turns, once, report, warm
+from solvers import Loss, Lsoda, Solver, contenders, quietly
+from workloads import Workload, workloads
 
 import jaxpatankar as jp
 from jaxpatankar import plot
+from jaxpatankar.schemes.base import Scheme
 
 MEMBERS, SCIPY_MEMBERS = 1024, 16
 ERRORS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
@@ -26,7 +28,6 @@ TARGETS = {
     "npzd": {"Diffrax": (5, 5), "LSODA": (1.5, 1)},
     "pollu": {"Diffrax": (10, 10), "LSODA": (3, 3)},
 }
-Call = Callable[[], object]
 _LONGEST_CALL, _ALONE = 20, 8
 
 
@@ -93,6 +94,12 @@ def best_run(curves: list[list[Run]], error: float) -> Run:
     return min(runs, key=lambda run: run.seconds)
 
 
+def every(only: list[str], plots: Path) -> None:
+    problems = workloads()
+    for name in chosen(problems, only):
+        compare(name, problems[name], plots)
+
+
 def compare(name: str, work: Workload, folder: Path) -> None:
     print(f"\n{name}: batches of {MEMBERS} with varied parameters, to t = {work.end:g}")
     tight = Lsoda(work).prepare(
@@ -117,18 +124,18 @@ def compare(name: str, work: Workload, folder: Path) -> None:
                 " against ".join(best_run(c, error).solver.name for c in pair[::-1]),
             )
     _draw(families, name, folder)
-    chosen = {family: best_run(curves, 1e-3) for family, curves in families.items()}
-    _other_shapes(chosen, work)
-    _many_outputs(chosen["jaxpatankar"], chosen["LSODA"], work, name)
+    best = {family: best_run(curves, 1e-3) for family, curves in families.items()}
+    _other_shapes(best, work)
+    _many_outputs(best["jaxpatankar"], best["LSODA"], work, name)
     _one_trajectory(families, work)
-    _gradients(chosen["jaxpatankar"], chosen["Diffrax"], work, name)
+    _gradients(best["jaxpatankar"], best["Diffrax"], work, name)
 
 
-def _other_shapes(chosen: dict[str, Run], work: Workload) -> None:
+def _other_shapes(best: dict[str, Run], work: Workload) -> None:
     print("  µs a member, each at its fastest setting for 1e-3 (members negative):")
     for members, outputs in ((100_000, 1), (MEMBERS, 200)):
         cells, ts = [], np.linspace(0, work.end, outputs + 1)
-        for family, run in chosen.items():
+        for family, run in best.items():
             if family == "SciPy":
                 continue
             if run.seconds * members > _LONGEST_CALL:
@@ -162,16 +169,16 @@ def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> Non
     problem = work.problem
     y0 = jax.tree.map(np.asarray, problem.y0)
 
-    def direct(scheme: Any, args: Any, rtol: Any, atol: Any) -> Any:
+    def direct(scheme: Scheme, args: PyTree, rtol: float, atol: float) -> PyTree:
         options = {"scheme": scheme, "rtol": rtol, "atol": atol, "throw": False}
         return jp.solve(problem.system, y0, ts, args, **options).ys
 
     @functools.partial(jax.jit, static_argnums=0)
-    def jitted(solver: Solver, k: Any) -> Any:
+    def jitted(solver: Solver, k: jax.Array) -> jax.Array:
         ys = direct(solver.scheme, dict(zip(problem.args, k[2:])), k[0], k[1])
         return jnp.stack(jax.tree.leaves(ys))
 
-    def calls(run: Run) -> list[Any]:
+    def calls(run: Run) -> list[Call]:
         if run.solver.family == "LSODA":
             return [run.solver.prepare(k[None], ts, run.rtol, run.atol) for k in rows]
         packed = (jnp.asarray([run.rtol, run.atol, *k]) for k in rows)
@@ -214,7 +221,7 @@ def _one_trajectory(families: dict[str, list[list[Run]]], work: Workload) -> Non
 
 
 def _gradients(ours: Run, theirs: Run, work: Workload, name: str) -> None:
-    def call(run: Run, members: int, transform: Any) -> Any:
+    def call(run: Run, members: int, transform: Callable[[Loss], Loss]) -> Call:
         loss = run.solver.loss(np.array([0, work.end]), run.rtol, run.atol)
         args = run.solver.place(work.parameters(members))
         return functools.partial(jax.jit(transform(loss)), args)

@@ -1,23 +1,18 @@
 """How `SparsePDS` scales: diffusion on 10,000 and on 100,000 cells.
 
-    python benchmarks/diffusion.py
-
-Times are CPU seconds, the best of five runs. It fails if ten times the cells take over
-15 times as long, or if the process ever holds 1 GB.
+Times are CPU seconds, the best of five runs.
 """
 
 import resource
-import sys
 import time
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from measure import report
 
 import jaxpatankar as jp
 
 SIZES, STEPS, END = (10_000, 100_000), 50, 0.01
-MOST_RATIO, MOST_BYTES = 15, 1e9
 
 
 def measure(cells, periodic):
@@ -40,9 +35,8 @@ def measure(cells, periodic):
     return seconds[0] - min(seconds), min(seconds), error, abs(y.mean() - 1)
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    print(f"MPRK43I, {STEPS} steps, float64")
+def run():
+    print(f"\nDiffusion by MPRK43I, {STEPS} steps, float64")
     print("ends        cells  compile s   run s  ns/cell/step    error  mass drift")
     ratios = []
     for ends in ("closed", "periodic"):
@@ -55,12 +49,7 @@ def main():
                 f"{1e9 * running / cells / STEPS:13.0f} {error:8.1e} {drift:11.1e}"
             )
         ratios.append(runs[1] / runs[0])
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(f"time ratio: {ratios[0]:.1f} closed, {ratios[1]:.1f} periodic")
-    print(f"peak memory: {peak / 1e6:.0f} MB")
-    return int(max(ratios) > MOST_RATIO or peak >= MOST_BYTES)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    for ends, ratio in zip(("closed", "periodic"), ratios):
+        report(f"ten times the cells, {ends}", ratio, "<= 15")
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    report("peak memory in GB", peak / 1e9, "<= 1")

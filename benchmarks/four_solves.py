@@ -1,8 +1,8 @@
 """Order 4 in four solves, with PWDs that see the rates: a stable scheme, and its race.
 
-Run `python benchmarks/four_solves.py`. Each PWD of classical RK4 blends the explicit
-stage, on short steps, with a product of powers of the earlier stages, on long ones.
-Every member has order 4, so the search only has to make it stable.
+Each PWD of classical RK4 blends the explicit stage, on short steps, with a product of
+powers of the earlier stages, on long ones. Every member has order 4, so the search only
+has to make it stable.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from mprk4 import compare
+from races import race
 
 import jaxpatankar as jp
 
@@ -52,8 +52,7 @@ def instability(scheme: jp.MPRK) -> jax.Array:
     return 1e3 * jnp.sum(jnp.log(jnp.maximum(size / 0.7, 1)) ** 2)
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+def run() -> None:
     family = Blended(jnp.ones(4), [jnp.ones(k) / max(k, 1) for k in range(4)])
     found = jp.design.search(4, family=family, loss=instability, progress=False)
     print(found, *jax.tree.leaves(found.family), sep="\n")
@@ -63,5 +62,4 @@ if __name__ == "__main__":
     print(f"|R| ≤ {abs(factors).max():.3f}, and R(−∞) = {factors[-1]:.3f}")
     for exchange in ("linear", "nonlinear"):
         print(jp.analysis.steady_state_scan(found.scheme, exchange))
-    compare("NPZD", jp.problems.npzd(), found.scheme, jp.MPRK4())
-    compare("Brusselator", jp.problems.brusselator(), found.scheme, jp.MPRK4())
+    race(found.scheme, jp.MPRK4())

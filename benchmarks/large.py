@@ -1,15 +1,10 @@
-"""Time large mechanisms and stiff grids: `python benchmarks/large.py`.
+"""Large mechanisms and stiff grids.
 
-It needs Linux and the `bench` extra. Every solver works in float64 on the same single
-core. `--mechanism` takes a file of one-way reactions in molecules, centimetres and
-seconds, which is run for a day; by default one of 94 species is generated.
+A mechanism is run for a day. By default one of 94 species is generated.
 """
 
-import argparse
 import functools
 import resource
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -17,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import networks
 import numpy as np
-from measure import fastest, in_turns, once, report, use_cores, warm
+from measure import fastest, in_fresh_process, in_turns, once, report, warm
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
@@ -214,38 +209,16 @@ _LARGEST = {
 }
 
 
-def largest(name: str | None = None) -> None:
-    if name is None:
-        print(
-            "\nDefault settings, each in a fresh process: peak memory in GB", flush=True
-        )
-        for name in _LARGEST:
-            subprocess.run([sys.executable, __file__, "--largest", name], check=True)
-        return
+def largest() -> None:
+    print("\nDefault settings, each in a fresh process: peak memory in GB", flush=True)
+    for name in _LARGEST:
+        in_fresh_process(_report_memory, name)
+
+
+def _report_memory(name: str) -> None:
     system, y0 = _LARGEST[name]()
     call = functools.partial(jp.solve, system, y0, [0, 10])
     (sol, first), (_, later) = once(call), fastest(call)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     detail = f"{sol.stats.steps} steps in {later:.1f} s, and {first:.1f} s at first"
     report(name, peak, "<= 2", detail)
-
-
-def main() -> None:
-    parts = {"mechanism": mechanism, "enzyme": enzyme, "growth": growth}
-    parts |= {"cliff": cliff, "largest": largest}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--mechanism", type=Path)
-    parser.add_argument("--largest", choices=_LARGEST, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    use_cores(1)
-    if options.largest:
-        return largest(options.largest)
-    parts["mechanism"] = functools.partial(mechanism, options.mechanism)
-    for part in options.only:
-        parts[part]()
-
-
-if __name__ == "__main__":
-    main()

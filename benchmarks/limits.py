@@ -5,28 +5,28 @@ import functools
 import logging.handlers
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import CORES, in_turns, report, use_cores, warm
+from measure import CORES, Call, in_turns, report, use_cores, warm
 from solvers import Ours
-from workloads import Workload
+from workloads import Workload, workloads
 
 import jaxpatankar as jp
 
 _FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd"
 
 
-def _starts(work: Workload, members: int) -> Any:
+def _starts(work: Workload, members: int) -> jax.Array:
     return jnp.asarray(
         work.y0 * np.random.default_rng(0).lognormal(0, 0.2, (members, 4))
     )
 
 
-def _fixed(work: Workload, y0: Any, steps: Any, **options: Any) -> Any:
+def _fixed(work: Workload, y0: jax.Array, steps: int, **options: str) -> jax.Array:
     system, dt = work.problem.system, work.end / steps
     return jp.solve_batch(
         system, y0, [0, work.end], scheme=jp.MPRK43I(), dt=dt, **options
@@ -47,11 +47,12 @@ def _compiled_c() -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
 
 
-def fixed_steps(work: Workload) -> None:
+def fixed_steps() -> None:
+    work = workloads()["npzd"]
     print("\nFixed steps of MPRK43I on NPZD, in ns a member and step")
     library = _compiled_c()
 
-    def in_c(name: str, y0: Any, steps: int) -> np.ndarray:
+    def in_c(name: str, y0: jax.Array, steps: int) -> np.ndarray:
         y = np.array(y0).T.copy()
         counts = map(ctypes.c_long, (len(y0), steps))
         address = y.ctypes.data_as(ctypes.c_void_p)
@@ -81,7 +82,8 @@ def fixed_steps(work: Workload) -> None:
     against_c("single", 1, 100_000, "one trajectory, over scalar C", "<= 3")
 
 
-def cores(work: Workload) -> None:
+def cores() -> None:
+    work = workloads()["npzd"]
     print("\nTwo cores over one, NPZD")
     if len(CORES) < 2:
         print("  not run: this process has one core")
@@ -92,7 +94,7 @@ def cores(work: Workload) -> None:
     loss, args = solver.loss(ts, 1e-6, 1e-9), solver.place(work.parameters(4096))
     inside, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
 
-    def on(count: int, call: Any) -> Any:
+    def on(count: int, call: Call) -> object:
         use_cores(count)
         return call()
 
@@ -107,11 +109,12 @@ def cores(work: Workload) -> None:
         report(label, one / two, ">= 1.6")
 
 
-def compilation(work: Workload) -> None:
+def compilation() -> None:
+    work = workloads()["npzd"]
     print("\nCompilation, NPZD with the default scheme")
     problem = work.problem
 
-    def solve(y0: Any, end: Any) -> Any:
+    def solve(y0: jax.Array, end: float) -> jax.Array:
         return jp.solve(problem.system, y0, [0, end], problem.args).ys
 
     calls = (solve, jax.jit(solve))
@@ -127,17 +130,20 @@ def compilation(work: Workload) -> None:
     report("compilations for new values, with and without jit", count, "<= 0")
 
 
-def growth(work: Workload) -> None:
+def growth() -> None:
+    work = workloads()["npzd"]
     print("\nTen times the work, NPZD at fixed steps")
 
-    def measure(fn: Any, members: int, steps: int) -> tuple[float, float]:
+    def measure(
+        fn: Callable[..., jax.Array], members: int, steps: int
+    ) -> tuple[float, float]:
         y0 = _starts(work, members)
         compiled = jax.jit(fn).lower(y0, steps).compile()
         return warm(lambda: compiled(y0, steps))[
             1
         ], compiled.memory_analysis().temp_size_in_bytes / 1e6
 
-    def values(y0: Any, steps: Any) -> Any:
+    def values(y0: jax.Array, steps: int) -> jax.Array:
         return _fixed(work, y0, steps)
 
     gradient = jax.grad(lambda y0, steps: values(y0, steps)[:, -1, 0].sum())

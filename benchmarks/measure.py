@@ -1,11 +1,16 @@
 """Timing, and control over the cores that a benchmark may use. Linux only."""
 
+import multiprocessing
 import os
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import TypeVar
 
 import jax
+
+T = TypeVar("T")
+Call = Callable[[], object]
 
 CORES = sorted(os.sched_getaffinity(0))
 
@@ -17,14 +22,30 @@ def use_cores(count: int) -> None:
         os.sched_setaffinity(int(thread), CORES[:count])
 
 
-def once(call: Callable[[], Any]) -> tuple[Any, float]:
+def chosen(names: Iterable[str], only: Sequence[str]) -> list[str]:
+    """The names that hold one of the words of `--only`."""
+    return [name for name in names if any(word in name for word in only)]
+
+
+def in_fresh_process(fn: Callable[..., T], *args: str) -> T:
+    """`fn(*args)` in float64 on one core, where nothing has been compiled yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start) as pool:
+        return pool.submit(fn, *args).result()
+
+
+def _start() -> None:
+    jax.config.update("jax_enable_x64", True)
+    use_cores(1)
+
+
+def once(call: Callable[[], T]) -> tuple[T, float]:
     """The result of a call, and its wall time."""
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return result, time.perf_counter() - start
 
 
-def fastest(call: Callable[[], Any], budget: float = 0.15) -> tuple[Any, float]:
+def fastest(call: Callable[[], T], budget: float = 0.15) -> tuple[T, float]:
     """The result, and the least wall time of as many calls as fit in the budget."""
     result, seconds = once(call)
     times = [seconds]
@@ -33,13 +54,13 @@ def fastest(call: Callable[[], Any], budget: float = 0.15) -> tuple[Any, float]:
     return result, min(times)
 
 
-def warm(call: Callable[[], Any], budget: float = 0.6) -> tuple[Any, float]:
+def warm(call: Callable[[], T], budget: float = 0.6) -> tuple[T, float]:
     """`fastest`, after one call that may compile."""
     once(call)
     return fastest(call, budget)
 
 
-def in_turns(*calls: Callable[[], Any], rounds: int = 5) -> list[float]:
+def in_turns(*calls: Call, rounds: int = 5) -> list[float]:
     """The least time of each call. They alternate, since the machine's speed drifts."""
     for call in calls:
         once(call)

@@ -1,27 +1,24 @@
-"""Run public model files: `python benchmarks/model_files.py FOLDER`.
+"""Public model files, from the folder of `--models`.
 
 The folder has `sbml_suite/` (cases of the SBML Test Suite, with an `index.tsv` whose
 column `left_out_for` is empty for those that must pass), `biomodels/` (SBML files) and
 `kpp/` (`.def` files, each perhaps with a `_reference.json`).
-It needs the `bench` extra.
 """
 
-import argparse
 import collections
 import csv
 import json
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import first_call
 import jax
 import libsbml
 import numpy as np
 import roadrunner
-from measure import fastest, once, report, use_cores
+from measure import fastest, in_fresh_process, once, report
 
 import jaxpatankar as jp
 from jaxpatankar.systems.reactions import mechanism_of
@@ -29,11 +26,15 @@ from jaxpatankar.systems.reactions import mechanism_of
 TS, MEMBERS, AGREEMENT = np.linspace(0, 100, 101), 256, 1e-3
 RTOLS = 10.0 ** -np.arange(2, 9)
 
+warnings.simplefilter("ignore")
+roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
 
-def suite(folder: Path, part: slice) -> None:
-    counts = collections.Counter()
+
+def suite(models: Path, every: int) -> None:
+    print("\nThe SBML Test Suite")
+    folder, counts = models / "sbml_suite", collections.Counter()
     with open(folder / "index.tsv", newline="") as index:
-        rows = list(csv.DictReader(index, delimiter="\t"))[part]
+        rows = list(csv.DictReader(index, delimiter="\t"))[::every]
     for row in rows:
         outcome, cause = _suite_case(folder, row["case"])
         scope = "out of scope" if row["left_out_for"] else "in scope"
@@ -104,9 +105,10 @@ def _species_in(path: Path) -> list[str]:
     return [x.getId() for x in document.getModel().getListOfSpecies()]
 
 
-def biomodels(folder: Path, part: slice, timed: bool) -> None:
+def biomodels(models: Path, every: int) -> None:
+    print("\nBioModels, to t = 100")
     counts, firsts, ratios = collections.Counter(), [], []
-    for path in sorted(folder.glob("*.xml"))[part]:
+    for path in sorted(models.glob("biomodels/*.xml"))[::every]:
         try:
             began = time.perf_counter()
             model = jp.Reactions.from_file(path)
@@ -126,7 +128,7 @@ def biomodels(folder: Path, part: slice, timed: bool) -> None:
             detail = f"{error:.1e}, {len(model.species)} species"
             detail += f", {len(model.unguarded)} unguarded"
             detail += f", {sol.stats.steps} steps, {firsts[-1]:.1f} s"
-            if timed and outcome == "agrees" and own:
+            if outcome == "agrees" and own:
                 runner.timeCourseSelections = own
                 for pair in _later_calls(model, runner, own, right[: len(own)]):
                     ratios.append(pair)
@@ -135,29 +137,18 @@ def biomodels(folder: Path, part: slice, timed: bool) -> None:
         print(f"  {path.stem} {outcome}: {detail}", flush=True)
         jax.clear_caches()
     print(" ", dict(counts))
-    if timed:
-        script = Path(__file__).with_name("first_call.py")
-        command = [sys.executable, script, "theirs", "robertson", "values"]
-        theirs = np.median([float(subprocess.check_output(command)) for _ in range(3)])
-        for name, ours, target in (
-            ("median", np.median(firsts), 1),
-            ("largest", max(firsts), 10),
-        ):
-            detail = f"{ours:.1f} s against {theirs:.1f} s"
-            report(
-                f"file to result over Diffrax's first call, {name}",
-                ours / theirs,
-                f"<= {target}",
-                detail,
-            )
-        alone, batch = np.median(ratios, axis=0)
-        report(
-            "times as fast as roadrunner, one trajectory",
-            alone,
-            ">= 1",
-            f"{len(ratios)} models",
-        )
-        report(f"times as fast as roadrunner, {MEMBERS} members", batch, ">= 5")
+    case = "theirs", "robertson", "values"
+    theirs = np.median([in_fresh_process(first_call.seconds, *case) for _ in range(3)])
+    label = "file to result over Diffrax's first call"
+    for name, ours, most in (
+        ("median", np.median(firsts), 1),
+        ("largest", max(firsts), 10),
+    ):
+        detail = f"{ours:.1f} s against {theirs:.1f} s"
+        report(f"{label}, {name}", ours / theirs, f"<= {most}", detail)
+    label, (alone, batch) = "times as fast as roadrunner", np.median(ratios, axis=0)
+    report(f"{label}, one trajectory", alone, ">= 1", f"{len(ratios)} models")
+    report(f"{label}, {MEMBERS} members", batch, ">= 5")
 
 
 def _later_calls(
@@ -196,8 +187,9 @@ def _later_calls(
     return [(seconds / alone, seconds * MEMBERS / batch)]
 
 
-def kpp(folder: Path) -> None:
-    for path in sorted(folder.glob("*.def")):
+def kpp(models: Path) -> None:
+    print("\nKPP")
+    for path in sorted(models.glob("kpp/*.def")):
         known = path.with_name(f"{path.stem}_reference.json")
         reference = (
             json.loads(known.read_text())
@@ -214,32 +206,3 @@ def kpp(folder: Path) -> None:
         ]
         verdict = f"error {max(errors):.1e}" if errors else "no reference"
         print(f"  {path.stem}: {sol.stats.steps} steps, {verdict}", flush=True)
-
-
-def main() -> None:
-    parts = ["kpp", "biomodels", "sbml_suite"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--every", type=int, default=1, help="take one file in so many")
-    parser.add_argument("--first", type=int, default=0, help="from this one on")
-    parser.add_argument("--no-timing", action="store_true")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
-    if not options.no_timing:
-        use_cores(1)
-    some = slice(options.first, None, options.every)
-    for name in options.only:
-        print(name)
-        if name == "kpp":
-            kpp(options.folder / name)
-        elif name == "biomodels":
-            biomodels(options.folder / name, some, not options.no_timing)
-        else:
-            suite(options.folder / name, some)
-
-
-if __name__ == "__main__":
-    main()

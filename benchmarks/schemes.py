@@ -1,12 +1,11 @@
-"""Measure the table in docs/schemes.md. Run `python benchmarks/schemes.py`."""
+"""The table in docs/schemes.md."""
 
 import math
-from typing import Any
 
-import jax
 import numpy as np
 
 import jaxpatankar as jp
+from jaxpatankar.schemes.base import Scheme
 
 SCHEMES = {
     "MPE()": jp.MPE(),
@@ -32,7 +31,7 @@ CHAIN = jp.Flows(lambda t, y, args: {(k, k + 1): y[k] for k in range(3)})
 BINDING = jp.Reactions("A + B <-> C : 3, 1")
 
 
-def order_from_zeros(scheme: Any) -> float:
+def order_from_zeros(scheme: Scheme) -> float:
     """The slope of the error from 128 to 256 steps, on A → B → C → D from pure A."""
     exact = np.exp(-1) * np.array([1, 1, 1 / 2, math.e - 5 / 2])
     coarse, fine = (
@@ -42,14 +41,13 @@ def order_from_zeros(scheme: Any) -> float:
     return math.log2(coarse.max() / fine.max())
 
 
-def drift(scheme: Any) -> float:
+def drift(scheme: Scheme) -> float:
     """The change in A − B, a second invariant of A + B ⇌ C, over one step of 0.1."""
     y = jp.step(scheme, BINDING, 0, {"A": 1.0, "B": 0.5, "C": 0.25}, 0.1).y
     return abs(float(y["A"] - y["B"]) - 0.5)
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+def run() -> None:
     print(
         "| Scheme | Order | Solves | R(−∞) | Order from zeros | False steady states "
         "| No overshoot | Invariants | Adapts |"

@@ -1,18 +1,16 @@
 """The time and memory of a search over a user's own PWDs, against `search(4, 6)`.
 
-Run `python benchmarks/search.py`. Each search has default settings and a fresh process,
-so its time includes the compiler's. Give names of searches to run only those.
+Each has default settings and a fresh process, so its time includes the compiler's.
 """
 
-import multiprocessing
 import resource
-import sys
 import time
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from measure import chosen, in_fresh_process
 
 import jaxpatankar as jp
 
@@ -69,25 +67,22 @@ FAMILIES = {
 
 def measure(name: str) -> tuple[str, float, float, float]:
     """The verdict, the seconds of CPU and on the clock, and the peak memory in GB."""
-    jax.config.update("jax_enable_x64", True)
     cpu, clock = time.process_time(), time.perf_counter()
     found = jp.design.search(4, family=FAMILIES[name](), progress=False)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return str(found), time.process_time() - cpu, time.perf_counter() - clock, memory
 
 
-if __name__ == "__main__":
-    names, first = sys.argv[1:] or FAMILIES, None
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, (verdict, cpu, clock, memory) in zip(
-            names, pool.imap(measure, names)
-        ):
-            first = first or (cpu, clock)
-            print(
-                f"{name}: {cpu:.0f} s of CPU (ratio {cpu / first[0]:.2f}), "
-                f"{clock:.0f} s on the clock (ratio {clock / first[1]:.2f}), "
-                f"{memory:.2f} GB",
-                verdict,
-                sep="\n  ",
-                flush=True,
-            )
+def run(only: list[str]) -> None:
+    first = None
+    for name in chosen(FAMILIES, only):
+        verdict, cpu, clock, memory = in_fresh_process(measure, name)
+        first = first or (cpu, clock)
+        print(
+            f"{name}: {cpu:.0f} s of CPU (ratio {cpu / first[0]:.2f}), "
+            f"{clock:.0f} s on the clock (ratio {clock / first[1]:.2f}), "
+            f"{memory:.2f} GB",
+            verdict,
+            sep="\n  ",
+            flush=True,
+        )

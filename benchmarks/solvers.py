@@ -8,8 +8,7 @@ import contextlib
 import functools
 import os
 import types
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import diffrax
 import jax
@@ -17,23 +16,30 @@ import jax.numpy as jnp
 import numba
 import numbalsoda
 import numpy as np
+from jaxtyping import PyTree
+from measure import Call
 from scipy.integrate import solve_ivp
 from workloads import Workload
 
 import jaxpatankar as jp
+from jaxpatankar.schemes.base import Scheme
+
+Loss = Callable[[PyTree], PyTree]
+Setting = np.ndarray | float
+"""The times, `rtol` or `atol`."""
 
 
 class Solver:
     def __init__(self, family: str, name: str, work: Workload) -> None:
         self.family, self.name, self.work = family, name, work
 
-    def states(self, result: Any) -> np.ndarray:
+    def states(self, result: PyTree) -> np.ndarray:
         return np.asarray(result)
 
-    def loss(self, ts: np.ndarray, rtol: float, atol: float) -> Any:
+    def loss(self, ts: np.ndarray, rtol: float, atol: float) -> Loss:
         """A function of the parameters, for the solvers that JAX can differentiate."""
 
-        def loss(args: Any) -> Any:
+        def loss(args: PyTree) -> jax.Array:
             ys = self.solve(args, ts, rtol, atol)
             return sum((x[:, -1] ** 2).sum() for x in jax.tree.leaves(ys))
 
@@ -41,36 +47,36 @@ class Solver:
 
 
 class Ours(Solver):
-    def __init__(self, work: Workload, scheme: Any) -> None:
+    def __init__(self, work: Workload, scheme: Scheme) -> None:
         super().__init__("jaxpatankar", type(scheme).__name__, work)
         self.scheme, self.y0 = scheme, jax.tree.map(np.asarray, work.problem.y0)
 
-    def place(self, parameters: np.ndarray) -> Any:
+    def place(self, parameters: np.ndarray) -> dict[str, jax.Array]:
         return dict(zip(self.work.problem.args, map(jnp.asarray, parameters.T)))
 
-    def solve(self, args: Any, ts: Any, rtol: Any, atol: Any) -> Any:
+    def solve(self, args: PyTree, ts: np.ndarray, rtol: float, atol: float) -> PyTree:
         options = {"scheme": self.scheme, "rtol": rtol, "atol": atol}
         system = self.work.problem.system
         return jp.solve_batch(
             system, self.y0, ts, args, in_axes=(None, 0), **options
         ).ys
 
-    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+    def prepare(self, parameters: np.ndarray, *settings: Setting) -> Call:
         return functools.partial(self.solve, self.place(parameters), *settings)
 
-    def states(self, result: Any) -> np.ndarray:
+    def states(self, result: PyTree) -> np.ndarray:
         return self.work.flat(result)
 
 
 class Diffrax(Solver):
     place = staticmethod(jnp.asarray)
 
-    def __init__(self, work: Workload, method: Any) -> None:
+    def __init__(self, work: Workload, method: diffrax.AbstractSolver) -> None:
         super().__init__("Diffrax", type(method).__name__, work)
         field = types.FunctionType(work.field.__code__, {"np": jnp})
         term = diffrax.ODETerm(lambda t, y, k: jnp.stack(field(y, k)))
 
-        def member(k: Any, ts: Any, rtol: Any, atol: Any) -> Any:
+        def member(k: jax.Array, ts: np.ndarray, rtol: float, atol: float) -> jax.Array:
             return diffrax.diffeqsolve(
                 term,
                 method,
@@ -86,7 +92,7 @@ class Diffrax(Solver):
                 throw=False,
             ).ys
 
-        def solve(ks: Any, *settings: Any) -> Any:
+        def solve(ks: jax.Array, *settings: Setting) -> jax.Array:
             if len(ks) == 1:
                 return member(ks[0], *settings)[None]
             # Blocks keep a large batch in cache, and from waiting on one member.
@@ -95,7 +101,7 @@ class Diffrax(Solver):
 
         self.solve = jax.jit(solve)
 
-    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+    def prepare(self, parameters: np.ndarray, *settings: Setting) -> Call:
         return functools.partial(self.solve, self.place(parameters), *settings)
 
 
@@ -136,7 +142,7 @@ class Lsoda(Solver):
 
         self.derivative = derivative
 
-    def prepare(self, parameters: np.ndarray, *settings: Any) -> Any:
+    def prepare(self, parameters: np.ndarray, *settings: Setting) -> Call:
         address, y0 = self.derivative.address, self.work.y0.copy()
         call = functools.partial(_lsoda_batch, address, y0, parameters, *settings)
         return call if len(parameters) == 1 else quietly()(call)
@@ -146,7 +152,9 @@ class Scipy(Solver):
     def __init__(self, work: Workload, method: str) -> None:
         super().__init__("SciPy", method, work)
 
-    def prepare(self, parameters: np.ndarray, ts: Any, rtol: float, atol: float) -> Any:
+    def prepare(
+        self, parameters: np.ndarray, ts: np.ndarray, rtol: float, atol: float
+    ) -> Call:
         def member(k: list[float]) -> np.ndarray:
             with np.errstate(all="ignore"):
                 result = solve_ivp(
@@ -166,8 +174,8 @@ class Scipy(Solver):
 
 def contenders(work: Workload) -> list[Solver]:
     """Explicit and MPRK schemes enter only where the problem is not stiff."""
-    ours: list[Any] = [jp.RosenbrockPatankar()]
-    theirs: list[Any] = [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
+    ours: list[Scheme] = [jp.RosenbrockPatankar()]
+    theirs: list[diffrax.AbstractSolver] = [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
     if not work.stiff:
         ours += [jp.MPRK4(), jp.MPRK43I()]
         theirs.insert(0, diffrax.Tsit5())

@@ -1,6 +1,4 @@
-"""Steps and errors on stiff chemistry: `python benchmarks/stiff.py`."""
-
-import time
+"""Steps and errors on stiff chemistry."""
 
 import jax
 import numpy as np
@@ -24,11 +22,7 @@ def cell(problem, scheme, rtol):
     return f"{sol.stats.steps + sol.stats.rejected}, {error:.0e}"
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    pollu, start = jp.problems.pollu(), time.perf_counter()
-    jp.solve(pollu.system, pollu.y0, pollu.t_span, pollu.args, atol=1e-14)
-    print(f"The first solve of POLLU takes {time.perf_counter() - start:.0f} s.")
+def run():
     rosenbrock = jp.RosenbrockPatankar()
     runs = [(jp.MPRK43I(), 1e-4), *((rosenbrock, rtol) for rtol in (1e-4, 1e-6, 1e-8))]
     print(
@@ -37,7 +31,3 @@ def main():
     for name in PROBLEMS:
         problem = getattr(jp.problems, name)()
         print(name, *(cell(problem, *run) for run in runs), sep=" | ", flush=True)
-
-
-if __name__ == "__main__":
-    main()

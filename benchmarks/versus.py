@@ -1,12 +1,11 @@
 """Time the same calls here and in another installation, in turns.
 
-    python benchmarks/versus.py other/bin/python             # another Python and JAX
-    python benchmarks/versus.py other/bin/python --code DIR  # another checkout
+    python benchmarks versus --python other/bin/python   # another Python and JAX
+    python benchmarks versus --code DIR                  # another checkout
 
 Each side keeps its best time. The results must agree, so the errors are equal.
 """
 
-import argparse
 import os
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from cases import CASES
-from measure import fastest, report, use_cores
+from measure import chosen, fastest, report, use_cores
 
 ROUNDS = 5
 
@@ -52,28 +51,15 @@ def ask(side: subprocess.Popen[str], name: str) -> list[float]:
     return [float(word) for word in side.stdout.readline().split()]
 
 
-def main() -> None:
-    here = Path(__file__).parent.parent
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("python", type=os.path.abspath)
-    parser.add_argument("--code", type=Path, default=here)
-    parser.add_argument("--cores", type=int, default=1)
-    parser.add_argument("--only", nargs="+", default=[""], help="parts of names")
-    options = parser.parse_args()
+def run(python: str, code: Path, cores: int, only: list[str]) -> None:
     print("Times as fast as the other side")
     with (
-        start(sys.executable, here, options.cores) as ours,
-        start(options.python, options.code, options.cores) as theirs,
+        start(sys.executable, Path(__file__).parent.parent, cores) as ours,
+        start(python, code, cores) as theirs,
     ):
-        for name in (x for x in CASES if any(part in x for part in options.only)):
+        for name in chosen(CASES, only):
             runs = [[ask(ours, name), ask(theirs, name)] for _ in range(ROUNDS)]
             (mine, checksum), (other, expected) = np.min(runs, axis=0)
             np.testing.assert_allclose(checksum, expected, rtol=1e-7, err_msg=name)
             detail = f"{1e3 * mine:.3g} ms against {1e3 * other:.3g} ms"
             report(name, other / mine, detail=detail)
-
-
-if __name__ == "__main__":
-    main()

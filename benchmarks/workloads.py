@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 import jaxpatankar as jp
 
@@ -71,12 +71,12 @@ _POLLU_SPECIES = (
 @dataclasses.dataclass(frozen=True)
 class Workload:
     problem: jp.problems.Problem
-    field: Callable[..., Any]
+    field: Callable[[np.ndarray, np.ndarray], tuple[float, ...]]
     """dy/dt, from the state and the parameters in the order of `problem.args`."""
     end: float
     stiff: bool
 
-    def flat(self, state: Any) -> np.ndarray:
+    def flat(self, state: PyTree) -> np.ndarray:
         """A state, or many, with the species along the last axis."""
         if isinstance(state, dict):
             return np.stack([state[name] for name in _POLLU_SPECIES.split()], -1)

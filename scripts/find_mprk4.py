@@ -15,7 +15,7 @@ have their factor Y_1/Y_0 bounded, which changes no condition up to order 4.
 import itertools
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ def show(scheme: jp.MPRK) -> None:
         print(f"  solve {k}: weights {' '.join(map(exactly, row))}; PWD {pwd}")
 
 
-def member(x: Any) -> WholePowers:
+def member(x: np.ndarray | jax.Array) -> WholePowers:
     """The member with these parameters."""
     return WholePowers(jnp.asarray(x))
 
@@ -106,7 +106,9 @@ def minimiser(fn: Callable[..., jax.Array]) -> Callable[..., tuple[np.ndarray, f
     """Levenberg–Marquardt with a second-order correction, for curved valleys."""
     value, jacobian = jax.jit(fn), jax.jit(jax.jacfwd(fn))
 
-    def minimise(x: Any, *args: float, stall: float) -> tuple[np.ndarray, float]:
+    def minimise(
+        x: np.ndarray | jax.Array, *args: float, stall: float
+    ) -> tuple[np.ndarray, float]:
         r, damping, norms = np.asarray(value(x, *args)), 0.1, []
         while len(norms) < 120 and (size := np.linalg.norm(r)) > 1e-15:
             norms.append(size)

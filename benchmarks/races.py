@@ -1,22 +1,21 @@
-"""MPRK4 against MPRKord4 with fixed steps: errors, and time at equal final error.
+"""Two schemes with fixed steps: their errors, and their times at equal final error.
 
-Run `python benchmarks/mprk4.py`. Times are CPU times, the least of several runs that
-alternate between the schemes, for one trajectory and for each member of a batch.
-Given the file of a saved scheme, it races that against MPDeC of the same order.
-Given `steady`, it races SteadyMPRK4 against MPRK4.
+Times are CPU times, the least of several runs that alternate between the schemes, for
+one trajectory and for each member of a batch.
 """
 
 import functools
-import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from measure import Call
 
 import jaxpatankar as jp
+from jaxpatankar.schemes.base import Scheme
 
 COUNTS = np.arange(10, 401)
 TIMED_COUNTS = (20, 50, 100, 200, 400)
@@ -24,10 +23,12 @@ BATCH, SINGLES = 4096, 256
 REPEATS = 5
 
 
-def final_errors(problem: Any, scheme: Any, truth: jax.Array) -> np.ndarray:
+def final_errors(
+    problem: jp.problems.Problem, scheme: Scheme, truth: jax.Array
+) -> np.ndarray:
     """The largest error at the end, for each of `COUNTS`."""
 
-    def final(scheme: Any, steps: Any) -> jax.Array:
+    def final(scheme: Scheme, steps: jax.Array) -> jax.Array:
         dt = problem.t_span[1] / steps
         sol = jp.solve(problem.system, problem.y0, problem.t_span, scheme=scheme, dt=dt)
         return sol.ys[-1]
@@ -36,11 +37,15 @@ def final_errors(problem: Any, scheme: Any, truth: jax.Array) -> np.ndarray:
     return np.abs(ends(COUNTS) - truth).max(axis=1)
 
 
-def runner(problem: Any, scheme: Any, batched: bool) -> Callable[[int], Any]:
+def runner(
+    problem: jp.problems.Problem, scheme: Scheme, batched: bool
+) -> Callable[[int], jax.Array]:
     """A function that solves the problem many times over, in some number of steps."""
     y0s = jnp.tile(jnp.asarray(problem.y0, float), (BATCH if batched else SINGLES, 1))
 
-    def run(solve: Any, y0: jax.Array, steps: Any) -> jax.Array:
+    def run(
+        solve: Callable[..., jp.Solution], y0: jax.Array, steps: jax.Array
+    ) -> jax.Array:
         dt = problem.t_span[1] / steps
         return solve(problem.system, y0, problem.t_span, scheme=scheme, dt=dt).ys
 
@@ -51,7 +56,7 @@ def runner(problem: Any, scheme: Any, batched: bool) -> Callable[[int], Any]:
     return functools.partial(each, y0s)
 
 
-def seconds(*calls: Callable[[], Any]) -> np.ndarray:
+def seconds(*calls: Call) -> np.ndarray:
     """The least CPU time of each call."""
     times = np.empty((REPEATS, len(calls)))
     for repeat, k in np.ndindex(times.shape):
@@ -61,7 +66,7 @@ def seconds(*calls: Callable[[], Any]) -> np.ndarray:
     return times.min(axis=0)
 
 
-def compare(name: str, problem: Any, new: Any, old: Any) -> None:
+def compare(name: str, problem: jp.problems.Problem, new: Scheme, old: Scheme) -> None:
     """Print the comparison on one problem."""
     truth = jp.solve(problem.system, problem.y0, problem.t_span, rtol=1e-12).ys[-1]
     ours, theirs = (final_errors(problem, scheme, truth) for scheme in (new, old))
@@ -89,13 +94,15 @@ def compare(name: str, problem: Any, new: Any, old: Any) -> None:
         print(f"{error:9.1e}  {steps:14}  {needed:11}  {single:18.2f}  {batch:5.2f}")
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    pair = jp.MPRK4(), jp.MPRKord4()
-    if sys.argv[1:] == ["steady"]:
-        pair = jp.SteadyMPRK4(), jp.MPRK4()
-    elif sys.argv[1:]:
-        saved = jp.design.load(sys.argv[1])
-        pair = saved, jp.MPDeC(saved.order)
-    compare("NPZD", jp.problems.npzd(), *pair)
-    compare("Brusselator", jp.problems.brusselator(), *pair)
+def race(new: Scheme, old: Scheme) -> None:
+    print(f"\n{type(new).__name__} against its rival {type(old).__name__}")
+    compare("NPZD", jp.problems.npzd(), new, old)
+    compare("Brusselator", jp.problems.brusselator(), new, old)
+
+
+def run(saved: Path | None) -> None:
+    if saved is not None:
+        scheme = jp.design.load(saved)
+        return race(scheme, jp.MPDeC(scheme.order))
+    race(jp.MPRK4(), jp.MPRKord4())
+    race(jp.SteadyMPRK4(), jp.MPRK4())
