@@ -1,0 +1,84 @@
+"""What the first release, 94e8ee4, promised. Never rewrite the files beside this one.
+
+`interface.json` has each name in its API reference, with the parameters of whatever can
+be called as `[name, kind, default]`, and the flags of each command.
+"""
+
+import inspect
+import json
+import pkgutil
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpatankar as jp
+from jaxpatankar.cli import main
+
+HERE = Path(__file__).parent
+INTERFACE = json.loads((HERE / "interface.json").read_text("utf-8"))
+
+
+def is_same(now, released):
+    """An object may have gained fields."""
+    return now == released or now.startswith(released.removesuffix(")") + ", ")
+
+
+def faults(name, released):
+    """How a call that the release took could now fail, or mean something else."""
+    owner, _, last = name.rpartition(".")
+    parent = pkgutil.resolve_name(owner)
+    if last in getattr(parent, "__dataclass_fields__", ()):
+        return
+    found = getattr(parent, last)
+    if released is None:
+        return
+    now = inspect.signature(found).parameters
+    for place, (key, kind, default) in enumerate(released):
+        if key not in now:
+            yield f"{name} has lost {key}"
+        elif kind == "POSITIONAL_OR_KEYWORD" and list(now)[place] != key:
+            yield f"{name} has moved {key}"
+        elif now[key].kind.name not in (kind, "POSITIONAL_OR_KEYWORD"):
+            yield f"{name} takes {key} in another way"
+        elif default is not None and not is_same(repr(now[key].default), default):
+            yield f"{name} has another default for {key}"
+    for key in now.keys() - {key for key, *_ in released}:
+        if now[key].default is now[key].empty and "VAR" not in now[key].kind.name:
+            yield f"{name} now needs {key}"
+
+
+def test_every_name_takes_the_arguments_that_it_took():
+    names = INTERFACE["names"]
+    assert [fault for pair in names.items() for fault in faults(*pair)] == []
+    changed = [["y0", "POSITIONAL_OR_KEYWORD", None], ["h", "KEYWORD_ONLY", None]]
+    assert len(list(faults("jaxpatankar.solve", changed))) == 4
+
+
+@pytest.mark.parametrize("command", INTERFACE["commands"])
+def test_every_command_has_its_flags(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    flags = re.findall(r"(?<![\w-])--?[a-z][\w-]*", capsys.readouterr().out)
+    assert set(INTERFACE["commands"][command]) <= set(flags)
+
+
+def test_a_reaction_file_opens_whole():
+    model = jp.Reactions.from_file(HERE / "reactions.txt")
+    released = json.loads((HERE / "reactions.json").read_text("utf-8"))
+    assert list(model.species) == released["species"]
+    assert (model.y0, model.args) == (released["y0"], released["args"])
+    y = jp.solve(model, None, [0, 2], {"unset": 0.5}, rtol=1e-9).y_end
+    found = [y[name] for name in model.species]
+    np.testing.assert_allclose(found, released["at t = 2 with unset = 0.5"], rtol=1e-7)
+
+
+def test_a_saved_scheme_opens_whole():
+    scheme = jp.design.load(HERE / "version_1.json")
+    assert scheme.A == ((), (0.75,), (1 / 3, 2 / 3))
+    assert scheme.b == (0.5, 0, 0.5)
+    pwd = ((0.25, {0: 1}), (0.75, {0: -7 / 9, 1: 16 / 9}))
+    assert scheme.denominators == (0, pwd, 2)
+    assert (scheme.order, scheme.embedded) == (2, 2)
+    assert jp.analysis.order(scheme) == 2
