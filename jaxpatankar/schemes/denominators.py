@@ -46,6 +46,14 @@ def stages_used(denominator: Denominator) -> set[int]:
     return {k for _, *products in denominator for powers in products for k in powers}
 
 
+def has_power_of_y(denominator: Denominator) -> bool:
+    """Whether it may hold the old state to a power other than 0 or 1, unbounded."""
+    if callable(denominator) or isinstance(denominator, int):
+        return False
+    terms = [(1, denominator)] if isinstance(denominator, Mapping) else denominator
+    return any(_whole_number(term[1].get(0, 0)) not in (0, 1) for term in terms)
+
+
 def evaluate(
     denominator: Denominator,
     stages: Sequence[Array],

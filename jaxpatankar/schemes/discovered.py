@@ -104,9 +104,8 @@ class SteadyMPRK4(MPRK):
 
     It has no false steady state in either scan of `jp.analysis.steady_state_scan`, and
     keeps order 3 when species start at zero. Its errors are larger than those of
-    `MPRK4`, and its fractional powers make a step dearer. They also spoil derivatives
-    with respect to an amount that starts at zero. Stage 5 is its embedded result, of
-    order 3.
+    `MPRK4`, and its fractional powers make a step dearer. Stage 5 is its embedded
+    result, of order 3.
     """
 
     def __init__(self) -> None:

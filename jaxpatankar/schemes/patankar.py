@@ -3,20 +3,34 @@
 import abc
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..linear.guards import at_least, at_most, smallest_denominator, usable_denominator
 from ..linear.network import PairFlows, Rates
 from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.model import Model
 from .base import Scheme, Trial
-from .denominators import Coefficient, Denominator, evaluate, in_precision, is_fixed
+from .denominators import (
+    Coefficient,
+    Denominator,
+    evaluate,
+    has_power_of_y,
+    in_precision,
+    is_fixed,
+)
 from .entrywise import Budget, Entrywise
+from .interpolant import Needs
 
+Tree = TypeVar("Tree")
+
+# A weight that is computed from others, and should be zero, comes out this small.
 _ROUNDING = 1e-15
+# A species is all but empty if it has at most this share of what a step leaves in it.
+_ALL_BUT_EMPTY = 0.1
 
 
 class Stage(NamedTuple):
@@ -197,4 +211,56 @@ class PatankarScheme(Scheme):
             tuple(patankar_weights(values[k], denominators[k]) for k in solved),
             model.any_negative(*sweep.rates.values()),
             negative_denominator=sweep.negative_denominator(stages),
+        )
+
+    def attempt(
+        self,
+        model: Model,
+        t: Array,
+        y: Vector,
+        h: Array,
+        needs: Needs | None = None,
+        end: Vector | None = None,
+    ) -> Trial:
+        """For derivatives by a species that is all but empty, another step stands in.
+
+        Under a power of y, the slope of a step grows without bound as y falls to zero,
+        though that of the solution does not.
+        """
+        if end is None or not any(has_power_of_y(x.denominator) for x in self.stages):
+            return super().attempt(model, t, y, h, needs, end)
+        frozen = lax.stop_gradient((model, t, y, h))
+        filled = _Regular().advance(*frozen).y
+        held = tuple(
+            jnp.where(fixed <= _ALL_BUT_EMPTY * new, fixed, x)
+            for x, fixed, new in zip(y, frozen[2], filled)
+        )
+        trial = super().attempt(model, t, held, h, needs, end)
+        whole, part = (
+            _Regular().attempt(model, t, x, h, needs, filled) for x in (y, held)
+        )
+
+        def mended(*versions: Tree) -> Tree:
+            return jax.tree.map(lambda x, a, b: x + (a - b), *versions)
+
+        cubic = trial.interpolant
+        if cubic and whole.interpolant and part.interpolant:
+            points = (x.points for x in (cubic, whole.interpolant, part.interpolant))
+            cubic = cubic._replace(points=mended(*points))
+        return trial._replace(y=mended(trial.y, whole.y, part.y), interpolant=cubic)
+
+
+class _Regular(PatankarScheme):
+    """`MPRK43I(1, 1/2)`, each of whose denominators is a stage."""
+
+    order: ClassVar[int] = 3
+    embedded_order: ClassVar[None] = None
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return (
+            Stage({0: 1.0}),
+            Stage({0: 1 / 4, 1: 1 / 4}, 1),
+            Stage({0: 1 / 2, 1: 1 / 2}, 1),
+            Stage({0: 1 / 6, 1: 1 / 6, 2: 2 / 3}, 3),
         )

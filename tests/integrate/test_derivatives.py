@@ -88,6 +88,24 @@ def test_the_jacobian_along_a_chain_of_zeros(scheme, solver):
     np.testing.assert_allclose(found, expm(rates), atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"scheme": jp.MPRK43II(), "rtol": 1e-6}, {"scheme": jp.SSPMPRK22(), "dt": 0.002}],
+    ids=["adaptive", "fixed"],
+)
+def test_a_power_in_a_denominator_leaves_the_slopes_at_zero_right(options):
+    chain = jp.Flows(lambda t, y, _: {(0, 1): y[0], (1, 2): 2 * y[1]})
+    rates = np.diag([-1.0, -2, 0]) + np.diag([1.0, 2], -1)
+
+    def states(y0):
+        return jp.solve(chain, y0, [0, 0.5, 1], **options).ys[1:]
+
+    slopes, right = jax.jit(jax.jacrev(states)), [expm(rates / 2), expm(rates)]
+    for trace in (0, 1e-12, 1e-7):
+        found = slopes(jnp.array([1, trace, trace], float))
+        np.testing.assert_allclose(found, right, atol=1e-4)
+
+
 def test_long_runs_have_the_exact_gradient_in_flat_memory():
     def end(k, dt):
         return (
