@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import equinox.internal as eqxi
 import jax
 import jax.core
+import numpy as np
 from jax import Array
 from jax.extend.core import (
     ClosedJaxpr,
@@ -94,6 +95,16 @@ def shaped(atom: jax.core.Atom) -> jax.core.ShapedArray:
     """The shape and dtype of a variable or literal."""
     assert isinstance(atom.aval, jax.core.ShapedArray)
     return atom.aval
+
+
+def is_float(atom: jax.core.Atom) -> bool:
+    """Whether a variable or literal has a type with derivatives."""
+    return jax.dtypes.issubdtype(shaped(atom).dtype, np.inexact)
+
+
+def has_while_loop(jaxpr: Jaxpr) -> bool:
+    """Whether it has a loop that reverse mode may refuse."""
+    return any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 
 def parts(source: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:

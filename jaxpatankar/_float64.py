@@ -98,10 +98,6 @@ def _parted(flags: Sequence[bool], items: Sequence[T]) -> tuple[list[T], list[T]
     return list(itertools.compress(items, flags)), others
 
 
-def _is_float(aval: jax.core.ShapedArray) -> bool:
-    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
-
-
 def _batch(
     axis: _backend.Axis,
     operands: Sequence[Array],
@@ -123,7 +119,7 @@ def _jvp(
 ) -> tuple[Sequence[Array], list[Tangent]]:
     """Linearise. The linear part is handed the small integers, and redoes the rest."""
     moves = [type(x) is not ad.Zero for x in tangents]
-    floats = [_is_float(x) for x in jaxpr.out_avals]
+    floats = list(map(_backend.is_float, jaxpr.jaxpr.outvars))
 
     def linearised(*operands: Array) -> tuple[list[Array], Callable[..., list[Array]]]:
         moving, fixed = _parted(moves, operands)

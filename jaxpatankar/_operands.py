@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._pytrees import is_concrete
 from .native import unstack
 
 Kind = Literal["python", "numpy", "bits", "array"]
@@ -45,7 +45,8 @@ def packed(data: Sequence[object], widens: bool) -> tuple[list[object], Layout]:
     kinds: list[Kind] = []
     operands, floats = [], []
     for x in data:
-        if not x64 and _is_stray_float64(x):
+        # A kernel would misread an array that is left from when float64 was on.
+        if not x64 and is_concrete(x) and x.dtype == np.float64:
             x = np.asarray(x)
         if not isinstance(x, float) and _is_too_large(x, x64):
             x = float(x) if isinstance(x, int) else np.asarray(x, float)[()]
@@ -62,13 +63,6 @@ def packed(data: Sequence[object], widens: bool) -> tuple[list[object], Layout]:
     return [*operands, _to_bits(last) if as_bits else last], Layout(
         tuple(kinds), as_bits
     )
-
-
-def _is_stray_float64(x: object) -> bool:
-    """Whether an array is left from when float64 was on. A kernel would misread it."""
-    if not isinstance(x, Array) or isinstance(x, jax.core.Tracer):
-        return False
-    return x.dtype == np.float64
 
 
 def _is_too_large(x: object, x64: bool) -> bool:

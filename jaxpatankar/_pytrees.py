@@ -1,9 +1,10 @@
 """Splitting a pytree into its arrays, which are traced, and all the rest."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
+import jax.core
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree, PyTreeDef
@@ -16,6 +17,16 @@ def is_array(leaf: object) -> bool:
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, Array)
+
+
+def is_concrete(leaf: object) -> TypeGuard[Array]:
+    """Whether a leaf is an array of JAX's whose values are there, and not traced."""
+    return isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+def is_known(leaf: object) -> bool:
+    """Likewise, or an array of NumPy's."""
+    return isinstance(leaf, _NUMPY) or is_concrete(leaf)
 
 
 def is_value(leaf: object) -> bool:

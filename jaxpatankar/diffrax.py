@@ -51,6 +51,10 @@ class PatankarTerm(diffrax.AbstractTerm):
 
     def __check_init__(self) -> None:
         checked_state(self.system, None, "y0")
+        if self.system.own_events():
+            raise ValueError(
+                "This model has events, which Diffrax would leave out. Use `jp.solve`."
+            )
 
     def vf(self, t: RealScalar, y: State, args: Args) -> State:
         model = build_model(self.system.describe(y, args))

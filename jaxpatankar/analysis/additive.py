@@ -85,7 +85,7 @@ def nsark_form(
             "Butcher or Shu–Osher form nor a GeCo scheme. `step(...).weights` gives "
             "its weights."
         )
-    y = system.complete(as_state(y, "y"))
+    y = system.complete(as_state(y, "y"), args)
     model = build_model(system.describe(y, args), solves=0)
     (weights,) = model.packing.stack().pack(taken.weights)
     groups, representatives = None, [(0, 0)]

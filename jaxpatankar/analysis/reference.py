@@ -31,7 +31,8 @@ class Yardstick:
     """A problem in float64, with its true final state. Use it with float64 on."""
 
     def __init__(self, problem: Problem, reference: State | None = None) -> None:
-        y0 = problem.system.complete(checked_state(problem.system, problem.y0, "y0"))
+        y0 = checked_state(problem.system, problem.y0, "y0")
+        y0 = problem.system.complete(y0, problem.args)
         y0 = jax.tree.map(lambda x: np.asarray(x, float), y0)
         self.problem = dataclasses.replace(problem, y0=y0)
         self._packing = Packing.of(y0).stack()

@@ -61,7 +61,7 @@ def own_case(system: System, t: Number, y: State, args: Args) -> Cases:
     args = as_args(args)
     y = checked_state(system, y, "y", args)
     require_start(system, y, "y")
-    y = jax.tree.map(lambda x: np.asarray(x, float), system.complete(y))
+    y = jax.tree.map(lambda x: np.asarray(x, float), system.complete(y, args))
     (stacked,) = system.describe(y, args).packing.stack().pack(y)
     return Cases(
         jax.tree.map(lambda x: np.stack([x] * COPIES), y),

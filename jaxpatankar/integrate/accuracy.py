@@ -15,10 +15,13 @@ from ..linear.guards import at_least, smallest_denominator
 from ..linear.vectors import Vector, everywhere, largest
 from .tolerances import larger
 
+# In the scan of false steady states on a nonlinear exchange, the last estimate was over
+# 5% in every wrong run of an MPRK scheme, and in no right one.
 _LARGE_ERROR, _MANY_STEPS = 0.05, 0.1
 # A species that changes by over a third in a step is filling or vanishing. Its relative
 # error then counts only above this share of the largest amount.
 _QUICK, _FAINT_IF_QUICK, _FAINT = 1 / 3, 1e-3, 1e-15
+# A step that takes this share of the largest amount from one species is in doubt too.
 _PLUNGE = 0.9
 
 

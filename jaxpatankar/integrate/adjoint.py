@@ -28,6 +28,7 @@ from .probe import Probing
 from .stops import Stops
 from .tables import choose, empty_table, only_if, read_row, write_row
 
+# With full segments, a solve of up to 8000 steps is then replayed only twice.
 _CHECKPOINTS = 40
 # A segment has up to this many steps, and fewer if they would hold more numbers.
 _SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21

@@ -18,6 +18,7 @@ from .ivp import IVP, LoopState
 from .neighbours import moved
 from .status import Code
 from .tables import read_row
+from .tolerances import DEPTH
 from .triggers import NONE
 
 # The last state is sound, and the fault lies a little way on. So the rates are tried
@@ -103,7 +104,7 @@ def _species(ivp: IVP, state: LoopState, slope: Vector) -> Array:
     def invalid(y: Vector) -> Array:
         return _first(~flag for flag in model.admitted(y))
 
-    floor = 1e-8 * largest(tuple(map(jnp.abs, y))) + negligible(y)
+    floor = DEPTH * largest(tuple(map(jnp.abs, y))) + negligible(y)
     speeds = tuple(abs(f) / (abs(x) + floor) for f, x in zip(slope, y))
     most = largest(speeds)
     found = _first(~(x < most) & ~(jnp.isnan(most) & ~jnp.isnan(x)) for x in speeds)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from .._backend import opened, shaped
+from .._backend import is_float, opened
 from .._compiled import traced_once
 from .._pytrees import Skeleton, split
 from .._types import Autodiff
@@ -153,10 +152,7 @@ class _Setup:
 
         for eqn in self.jaxpr.eqns:
             if any(map(moves, eqn.invars)) and eqn.primitive.name != "stop_gradient":
-                floats = (
-                    jnp.issubdtype(shaped(x).dtype, jnp.inexact) for x in eqn.outvars
-                )
-                moved.update(itertools.compress(eqn.outvars, floats))
+                moved.update(filter(is_float, eqn.outvars))
         flagged = self.skeleton.fill(map(moves, self.jaxpr.outvars))
         return jax.tree.map(lambda x: x is True, flagged)
 

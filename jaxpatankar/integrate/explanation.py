@@ -8,10 +8,9 @@ from typing import Literal, Unpack
 import equinox as eqx
 import jax
 from jax import Array
-from jax.core import Tracer
 
 from .._float64 import widened
-from .._pytrees import is_inexact_value, split
+from .._pytrees import is_concrete, is_inexact_value, split
 from .._types import Args, State, Times
 from ..model.packing import float_type
 from ..native import host, why_not_native
@@ -90,7 +89,7 @@ def explain(
         if settings.widens:
             run = functools.partial(widened, run, lambda *arrays: arrays)
         traced = jax.make_jaxpr(run)(arrays)
-    placed = (x for x in arrays if isinstance(x, Array) and not isinstance(x, Tracer))
+    placed = filter(is_concrete, arrays)
     platforms = {d.platform for x in placed if x.committed for d in x.devices()}
     platform = min(platforms or {jax.default_backend()})
     if platform != "cpu":

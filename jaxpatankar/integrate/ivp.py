@@ -62,6 +62,10 @@ class IVP(eqx.Module):
         arrays, skeleton = split(self)
         return skeleton.fill(lax.stop_gradient(arrays))
 
+    def interval(self, stop: Stops, state: "LoopState") -> Stops:
+        """The interval before a stop, which a trigger starts anew."""
+        return stop._replace(start=state.start) if self.has_triggers else stop
+
     def triggers(self, model: Model) -> Triggers:
         """The triggers, given the model as a step sees it."""
         return Triggers(model, self.events, self.first, self.span)

@@ -22,7 +22,7 @@ from ..schemes.rosenbrock import RosenbrockPatankar
 from ..systems.arguments import with_python_arithmetic
 from ..systems.base import System
 from ..systems.flows import Flows
-from ..systems.reactions import Reactions
+from ..systems.reactions import Reactions, mechanism_of
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .derivatives import integrate_differentiably
 from .events import Events
@@ -103,6 +103,7 @@ def _within_range(run: Run, y0: Vector, precision: np.dtype) -> Run:
 
 def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstances:
     packing, adapts = ivp.model.packing, ivp.controller.adapts
+    mechanism = mechanism_of(system) if isinstance(system, Reactions) else None
     traits = {
         "adaptive": adapts,
         "slow if stiff": adapts and not ivp.scheme.uses_jacobian,
@@ -110,11 +111,13 @@ def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstance
         "events": bool(ivp.events),
         "timed": ivp.model.rates.uses_time,
         "flows": isinstance(system, Flows),
-        "reactions": isinstance(system, Reactions),
+        "reactions": mechanism is not None,
+        "mass action": mechanism and mechanism.is_mass_action,
+        "rate laws": mechanism and not mechanism.is_mass_action,
         "float32": settings.precision == np.float32,
         "narrow": packing.dtype == np.float32,
     }
-    names = packing.names or (system.species if isinstance(system, Reactions) else None)
+    names = packing.names or (mechanism and mechanism.species)
     return Circumstances(names, packing.grid, frozenset(filter(traits.get, traits)))
 
 

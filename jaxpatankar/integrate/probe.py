@@ -36,6 +36,7 @@ _DEPTH, _NOISE = 1e-3, 256
 # The probe asks for no step below this share of the time to the next output. What is so
 # fast has died away by then.
 _FINEST = 1e-5
+# As in `control`: the usual safety factor, and a step shrinks at most tenfold.
 _SAFETY, _LEAST_FACTOR = 0.8, 0.1
 
 
@@ -233,8 +234,7 @@ def _plain(state: LoopState) -> LoopState:
 
 
 def _attempt(ivp: IVP, stop: Stops, old: LoopState, record: Record) -> Attempt:
-    interval = stop._replace(start=old.start) if ivp.has_triggers else stop
-    return Attempt.of(ivp.model, interval, record.plan, None)
+    return Attempt.of(ivp.model, ivp.interval(stop, old), record.plan, None)
 
 
 def _controller(ivp: IVP) -> AdaptiveSteps:

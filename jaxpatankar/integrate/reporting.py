@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._backend import in_any_member
+from .._pytrees import is_known
 from .accuracy import is_untrustworthy
 from .solution import Solution, SolveError, Stats
-from .status import Status, is_known
+from .status import Status
 
 _ADVICE = " Pass `throw=False` to get this in `.status` instead."
 

@@ -58,7 +58,7 @@ def take_round(
     Returns:
         The new state, a record, and any piece with the time before which it is output.
     """
-    interval = stop._replace(start=state.start) if ivp.has_triggers else stop
+    interval = ivp.interval(stop, state)
     frozen, (bounds, old) = ivp.frozen(), lax.stop_gradient((interval, state))
     active, cursor = ~old.arrived & old.going, old.cursor
     plan, full, distances = _plan(frozen, bounds, old)

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from .._pytrees import is_known
 from .._types import State
 from ..model.packing import is_named
-from .status import Status, is_known
+from .status import Status
 
 
 class SolveError(RuntimeError):

@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax.core
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._pytrees import is_known
 from .._types import Species
 
 MOST_SHOWN = 12
@@ -95,7 +96,12 @@ _CAUSES = {
 _REMEDIES: dict[Code, list[tuple[str, str]]] = {
     Code.OK: [],
     Code.NEGATIVE_RATE: [
-        ("reactions", "Its rate constant is negative: correct `args`."),
+        ("mass action", "Its rate constant is negative: correct `args`."),
+        (
+            "rate laws",
+            "With the file's own constants it cannot. Correct `args`, or put your "
+            "values in the file, and it may run either way.",
+        ),
         (
             "not reactions",
             "Every flow must be non-negative: state the reverse flow as a flow of its "
@@ -106,6 +112,7 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
     ],
     Code.NOT_FINITE: [
         ("reactions", "Look for a solution that blows up, or a NaN in `args`."),
+        ("rate laws", "A formula may also reach 0/0, or the end of its `piecewise`."),
         (
             "not reactions",
             "Look for a NaN in `args`, a 0/0 where a species is zero, or a solution "
@@ -151,17 +158,20 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
     ],
     Code.CHATTER: [
         (
-            "",
+            "reactions",
+            "Replace `piecewise(a, x > c, b)` by a steep, smooth "
+            "`b + (a - b) / (1 + exp((c - x) / width))`.",
+        ),
+        (
+            "not reactions",
             "Replace `jnp.where(x > c, a, b)` by a steep, smooth "
             "`b + (a - b) * jax.nn.sigmoid((x - c) / width)`.",
-        )
+        ),
     ],
     Code.OVERDRAWN: [
-        (
-            "",
-            "Make it vanish with its source, by a factor such as `y / (y + small)`, or "
-            "use `scheme=jp.MPRK43I()`.",
-        )
+        ("", "Make it vanish with its source, by a factor such as `y / (y + small)`."),
+        ("not reactions", "Or use `scheme=jp.MPRK43I()`."),
+        ("reactions", "Or put your values in the file, and it may go below zero."),
     ],
     Code.NEGATIVE_DENOMINATOR: [
         (
@@ -264,9 +274,3 @@ class Status(eqx.Module):
         _, firsts, counts = np.unique(self.code, return_index=True, return_counts=True)
         members = zip(*np.unravel_index(firsts, np.shape(self.code)))
         return "\n".join(f"{n} x {self[k]}" for k, n in zip(members, counts))
-
-
-def is_known(x: object) -> bool:
-    """Whether something is an array whose values can be printed."""
-    is_array = isinstance(x, np.ndarray | np.generic | Array)
-    return is_array and not isinstance(x, jax.core.Tracer)

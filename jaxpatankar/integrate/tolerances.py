@@ -16,7 +16,7 @@ from ..model.regrowth import Regrowth
 
 # By default, amounts are resolved down to this share of the largest so far. A field in
 # space has faint tails, which would cost many steps and matter to nobody.
-_DEPTH, _DEPTH_IN_SPACE = 1e-8, 1e-6
+DEPTH, _DEPTH_IN_SPACE = 1e-8, 1e-6
 # They are also resolved to well below the amounts that the user gave, unless those are
 # further apart than a molecule is from a mole twice over, and so only remnants.
 _BELOW_SEEDS, _DEEPEST_SEED = 1e-3, 1e-48
@@ -73,7 +73,7 @@ class Tolerances(eqx.Module):
 
     def floors(self, scale: Array, highest: Vector | None) -> Vector:
         """The amounts below which errors are absolute, given the largest so far."""
-        floor = scale * (_DEPTH_IN_SPACE if self.choice.extended else _DEPTH)
+        floor = scale * (_DEPTH_IN_SPACE if self.choice.extended else DEPTH)
         if highest is None:
             return (floor,) * len(self.rtol)
         return tuple(at_most(x, floor) for x in highest)

@@ -125,6 +125,16 @@ class Mechanism:
         every = dict.fromkeys([*used, *self.constants, *self.derived, *self.formulas])
         return tuple(name for name in every if not self.varying.get(name))
 
+    @functools.cached_property
+    def is_mass_action(self) -> bool:
+        """Whether it is only reactions whose constants do not change."""
+
+        def is_plain(x: Reaction) -> bool:
+            only_gives = min(x.products.values(), default=0) >= 0
+            return x.mass_action and only_gives and not self.varies(x.constant)
+
+        return bool(self.reactions) and all(map(is_plain, self.reactions))
+
     def varies(self, formula: Formula) -> bool:
         """Whether a formula depends on the time or the state."""
         return any(x is TIME or x in self.varying for x in parts(formula))

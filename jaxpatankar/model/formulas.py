@@ -7,6 +7,7 @@ other become one on arrays, so that the code hardly grows with the model.
 import collections
 import enum
 import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from .switches import MOST_WATCHED_ENTRIES
 # the arithmetic: at a length of 13, a model of glycolysis took four times as long.
 _MOST_WRITTEN, _SHORTEST_ARRAYS = 300, 40
 _JUMPS = ("less", "less_equal", "floor", "ceil", "fmod")
+# Up to this, a power is a few products, which are far quicker than `pow`.
 _LARGEST_WHOLE_POWER = 64
 
 
@@ -106,12 +108,9 @@ class Evaluation:
             return self._ref(_Node("state", (), Uses.STATE, 0, self._positions[name]))
         if name in self._given:
             value = self._given[name]
-            known = isinstance(value, float)
-            return (
-                value
-                if known
-                else self._ref(_Node("given", (), Uses.CONSTANTS, 0, name))
-            )
+            if isinstance(value, float):
+                return value
+            return self._ref(_Node("given", (), Uses.CONSTANTS, 0, name))
         if name not in self._definitions:
             raise Unknown(name)
         return self._visit(self._definitions[name])
@@ -148,15 +147,13 @@ class Evaluation:
                 return result
             case "divide", [_Ref() as above, below] if below == 1.0:
                 return above
-            case "power", [_Ref() as base, float(power)] if (
-                power.is_integer() and abs(power) <= _LARGEST_WHOLE_POWER
-            ):
-                whole = (
-                    self._applied("integer_pow", base, detail=int(power))
-                    if power
-                    else 1.0
-                )
-                return base if power == 1 else whole
+            case "power", [_Ref() as base, float(power)]:
+                if power in (0, 1):
+                    return base if power else 1.0
+                if power == 0.5:
+                    return self._applied("sqrt", base)
+                if power.is_integer() and abs(power) <= _LARGEST_WHOLE_POWER:
+                    return self._applied("integer_pow", base, detail=int(power))
         return self._applied(operator, *operands)
 
     def _chained(self, operator: str, operands: list[Value]) -> Value:
@@ -256,10 +253,7 @@ class _Table:
         sources = sorted({self.places[x][0] for x in values if isinstance(x, _Ref)})
         arrays = [self._arrays[k] for k in sources]
         *offsets, end = np.cumsum([0, *map(len, arrays)]).tolist()
-        starts, further = (
-            dict(zip(sources, offsets)),
-            iter(range(end, end + len(numbers))),
-        )
+        starts, further = dict(zip(sources, offsets)), itertools.count(end)
         rows = [
             starts[self.places[x][0]] + self.places[x][1]
             if isinstance(x, _Ref)

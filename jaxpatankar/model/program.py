@@ -12,7 +12,14 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
 
-from .._backend import MOVEMENT, equations, pruned, run_equations, shaped
+from .._backend import (
+    MOVEMENT,
+    equations,
+    has_while_loop,
+    is_float,
+    pruned,
+    run_equations,
+)
 from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
@@ -163,7 +170,7 @@ class Program(eqx.Module):
     @property
     def has_while_loop(self) -> bool:
         """Whether the rates have a loop that reverse mode may refuse."""
-        return any(x.primitive.name == "while" for x in equations(self.code.jaxpr))
+        return has_while_loop(self.code.jaxpr)
 
     @property
     def tied_to_precision(self) -> str | None:
@@ -182,12 +189,8 @@ class Program(eqx.Module):
 def _refusing_jvp(eqns: Sequence[JaxprEqn]) -> Iterator[str]:
     for eqn in eqns:
         name = eqn.primitive.name
-        if name in _NO_JVP and any(map(_is_float, _variables(eqn.invars))):
+        if name in _NO_JVP and any(map(is_float, _variables(eqn.invars))):
             yield _NO_JVP[name]
         elif name != "custom_jvp_call":
             for inner in jaxprs_in_params(eqn.params):
                 yield from _refusing_jvp(inner.eqns)
-
-
-def _is_float(x: Var) -> bool:
-    return jnp.issubdtype(shaped(x).dtype, jnp.inexact)

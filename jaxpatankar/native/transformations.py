@@ -90,7 +90,7 @@ def _transpose(
     batched: Flags,
     refusal: str | None,
 ) -> list[Array | None]:
-    if any(eqn.primitive.name == "while" for eqn in _backend.equations(jaxpr)):
+    if _backend.has_while_loop(jaxpr):
         raise ValueError(
             "This solve cannot be differentiated in reverse mode: it has "
             "`autodiff='forward'`, or is already under one reverse-mode derivative. "

@@ -22,6 +22,7 @@ Function = Callable[..., Array]
 # An unlikely width for a layer of a network, whose bias would broadcast against it.
 _PROBE = 23
 _MOST_DEPENDENCES = 10**8
+# Trials of a function that the tracker cannot follow. Each changes half of the entries.
 _TRIALS = 32
 
 

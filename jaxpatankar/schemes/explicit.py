@@ -1,8 +1,5 @@
 """What the schemes without a Patankar solve share."""
 
-# Equinox lets a class variable stand for an abstract field; Pyright does not.
-# pyright: reportIncompatibleVariableOverride=false
-
 from collections.abc import Sequence
 from typing import ClassVar
 

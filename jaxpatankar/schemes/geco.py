@@ -1,8 +1,5 @@
 """Geometric conservative (GeCo) schemes: Runge–Kutta with shortened increments."""
 
-# Equinox lets a class variable stand for an abstract field; Pyright does not.
-# pyright: reportIncompatibleVariableOverride=false
-
 import abc
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self

@@ -9,6 +9,7 @@ import jax.core
 import numpy as np
 from jax import Array
 
+from .._pytrees import is_concrete
 from .denominators import Coefficient
 
 T = TypeVar("T")
@@ -36,8 +37,7 @@ def known(value: Coefficient) -> float | None:
 def entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
     """The entries of a row, or the rows of a matrix."""
     # Indexing a concrete array under `jit` would hide its values.
-    concrete = isinstance(row, Array) and not isinstance(row, jax.core.Tracer)
-    return np.asarray(row).tolist() if concrete else list(row)
+    return np.asarray(row).tolist() if is_concrete(row) else list(row)
 
 
 def explicit_tableau(A: Matrix, b: Weights) -> tuple[tuple[Row, ...], Row]:

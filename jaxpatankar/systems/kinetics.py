@@ -142,20 +142,9 @@ class Kinetics:
             return Evaluation(formulas, own.constants | own.formulas, given, species)
 
     @functools.cached_property
-    def is_mass_action(self) -> bool:
-        """Whether it is only reactions whose constants do not change."""
-        own = self.mechanism
-
-        def is_plain(x: Reaction) -> bool:
-            only_gives = min(x.products.values(), default=0) >= 0
-            return x.mass_action and only_gives and not own.varies(x.constant)
-
-        return bool(own.reactions) and all(map(is_plain, own.reactions))
-
-    @functools.cached_property
     def guarding(self) -> Guarding:
         """The flows, and the species that may be negative."""
-        if not self.is_mass_action:
+        if not self.mechanism.is_mass_action:
             return find_guarding(self.mechanism, self.defaults)
         reactions = (x for x in self.mechanism.reactions if x.change)
         return Guarding([Flow(x.constant, x.change, False) for x in reactions], ())
@@ -194,7 +183,7 @@ class Kinetics:
         laws = self.evaluation(
             [flow.rate for flow in flows], args, order, packing.dtype
         )
-        if self.is_mass_action:
+        if self.mechanism.is_mass_action:
             factors = [_factors(x, position) for x in own.reactions if x.change]
             return MassAction(
                 packing, laws.each(packing.dtype), factors, stoichiometry, weights

@@ -223,7 +223,7 @@ class Reactions(System):
         doubts = list(analysis.lost_changes({"y0": y0, "args": args}))
         amounts = {} if y0 is None else y0
         partial = isinstance(amounts, Mapping) and len(amounts) < len(self.species)
-        plain = analysis.kinetics.is_mass_action and not analysis.mechanism.initial
+        plain = analysis.mechanism.is_mass_action and not analysis.mechanism.initial
         if partial and plain and dosed is not None:
             doubts += analysis.never_running(frozenset(map(str, [*amounts, *dosed])))
         for doubt in doubts:

@@ -157,6 +157,8 @@ def test_events_that_fire_at_the_start_together_and_in_turn(opened):
         [0, 0, 1, 1],
         [0, 0, 1, 1],
     ]
+    with pytest.raises(ValueError, match="Diffrax would leave out"):
+        jp.diffrax.PatankarTerm(model)
 
 
 def test_a_batch_of_gradients_reaches_what_is_derived(opened):
