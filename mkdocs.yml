@@ -29,6 +29,7 @@ nav:
   - Large systems: large-systems.md
   - Solving, batches and gradients: solving.md
   - Events and switches: events.md
+  - Finding what is wrong: troubleshooting.md
   - Choosing a scheme: schemes.md
   - Stiff chemistry: stiff.md
   - The order theory: theory.md

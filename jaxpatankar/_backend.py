@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import equinox.internal as eqxi
 import jax
 import jax.core
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import (
     ClosedJaxpr,
@@ -99,7 +99,7 @@ def shaped(atom: jax.core.Atom) -> jax.core.ShapedArray:
 
 def is_float(atom: jax.core.Atom) -> bool:
     """Whether a variable or literal has a type with derivatives."""
-    return jax.dtypes.issubdtype(shaped(atom).dtype, np.inexact)
+    return jnp.issubdtype(shaped(atom).dtype, jnp.inexact)
 
 
 def has_while_loop(jaxpr: Jaxpr) -> bool:

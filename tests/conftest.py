@@ -15,3 +15,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The notebooks take longest. Run last, they would leave the other cores idle."""
+    items.sort(key=lambda item: item.get_closest_marker("notebook") is None)

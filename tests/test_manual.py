@@ -1,9 +1,12 @@
 """The code in the README, the manual and the notebooks runs."""
 
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import matplotlib
 import nbclient
 import nbformat
 import pytest
@@ -21,14 +24,23 @@ def name(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name
 )
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text("utf-8"), {"__name__": page.stem}
+def test_the_code_on_a_page_runs_in_a_fresh_interpreter(page, tmp_path):
+    text, source = page.read_text("utf-8"), ""
     for block in BLOCK.finditer(text):
-        # Blank lines in front make a traceback point at the line on the page.
-        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(source, page, "exec"), namespace)
+        # Blank lines make a traceback give the line on the page.
+        source += "\n" * (text.count("\n", 0, block.start(1)) - source.count("\n"))
+        source += block[1]
+    (tmp_path / "page.py").write_text(source, "utf-8")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    own = {k: x for k, x in os.environ.items() if not k.startswith("JAX_ENABLE")}
+    done = subprocess.run(
+        [sys.executable, "-X", "utf8", "page.py"],
+        cwd=tmp_path,
+        env=own | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.notebook

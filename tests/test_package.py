@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import math
 import os
 import shutil
 import subprocess
@@ -69,7 +70,7 @@ def test_every_export_is_in_the_api_reference():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_the_main_job(source, tmp_path):
+def test_an_installed_copy_runs_the_main_job_and_a_model_file(source, tmp_path):
     def run(*command, **options):
         done = subprocess.run(command, text=True, capture_output=True, **options)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -103,3 +104,10 @@ def test_an_installed_copy_runs_the_main_job(source, tmp_path):
     assert "mass drift" in printed
     assert "native (machine code for" in printed
     assert (tmp_path / "npzd.png").exists()
+
+    shutil.copy(ROOT / "examples/pathway.xml", tmp_path)
+    table = run(*entry, "run", "pathway.xml", "--until", "1", **outside).splitlines()
+    assert table[0] == "t,A,B,C"
+    # Michaelis and Menten's equation has A + km log A fall at the rate vmax.
+    left = float(table[-1].split(",")[1])
+    assert left + 0.5 * math.log(left / 2) == pytest.approx(2 - 0.8, rel=1e-5)

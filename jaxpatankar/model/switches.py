@@ -20,7 +20,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 from jax.typing import ArrayLike
 
 from .. import _backend
-from .._backend import is_float
 from .._types import State
 from ..linear.guards import with_value
 from ..linear.network import Rates
@@ -116,6 +115,10 @@ def _is_real(array: ArrayLike) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
 
+def _is_real_float(atom: jax.core.Atom) -> bool:
+    return jnp.issubdtype(_backend.shaped(atom).dtype, jnp.floating)
+
+
 def _joined(array: ArrayLike, operands: Sequence[_Value], name: str = "") -> _Value:
     """The value that a primitive makes of some operands."""
     inputs = functools.reduce(operator.or_, (x.inputs for x in operands), _Input.NONE)
@@ -143,7 +146,7 @@ def _is_guard(operands: Sequence[_Value]) -> bool:
 
 def _jumps(eqn: JaxprEqn) -> bool:
     names = (*_COMPARISONS, *_ROUNDINGS, "rem", "sign")
-    return eqn.primitive.name in names and is_float(eqn.invars[0])
+    return eqn.primitive.name in names and _is_real_float(eqn.invars[0])
 
 
 def _hides_a_jump(eqn: JaxprEqn) -> bool:
@@ -213,7 +216,7 @@ class _Locking:
             # A periodic table takes a remainder first.
             if not any(x.params.get("name") == "remainder" for x in inner.eqns):
                 return [self._interpolated(inner, operands, raw)]
-        if name not in _KINKS or not is_float(eqn.outvars[0]):
+        if name not in _KINKS or not _is_real_float(eqn.outvars[0]):
             return None
         a, b = operands[0].array, operands[-1].array
         b = jnp.negative(a) if name == "abs" else b
@@ -226,7 +229,7 @@ class _Locking:
         self, eqn: JaxprEqn, name: str, operands: list[_Value], raw: list[Array]
     ) -> list[_Value] | None:
         """The results of an equation that is a switch."""
-        if name in (*_DIVISIONS, "rem") and is_float(eqn.outvars[-1]):
+        if name in (*_DIVISIONS, "rem") and _is_real_float(eqn.outvars[-1]):
             x, period = (jnp.asarray(x.array, raw[-1].dtype) for x in operands)
             kind = "trunc" if name == "rem" else "floor"
             ratio = _joined(x / period, operands)
@@ -241,7 +244,7 @@ class _Locking:
         if name == "searchsorted" and len(operands) == 2:
             index = self._looked_up(operands[1], operands[0], raw[0])
             return [index._replace(array=jnp.asarray(index.array, raw[0].dtype))]
-        if not eqn.invars or not is_float(eqn.invars[0]):
+        if not eqn.invars or not _is_real_float(eqn.invars[0]):
             return None
         if name in _ROUNDINGS:
             return [self._stairs(operands[0], raw[0], _ROUNDINGS[name])]
@@ -362,8 +365,8 @@ def _may_switch(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
             inside = called not in _CONTINUOUS and _may_switch(eqn.params["jaxpr"])
             return inside or called in _TABLES
         if name == "convert_element_type":
-            return is_float(eqn.invars[0]) and not is_float(eqn.outvars[0])
-        bends = name in _KINKS and is_float(eqn.invars[0])
+            return _is_real_float(eqn.invars[0]) and not _is_real_float(eqn.outvars[0])
+        bends = name in _KINKS and _is_real_float(eqn.invars[0])
         return bends or _jumps(eqn) or _hides_a_jump(eqn)
 
     return any(map(may, _backend.parts(jaxpr)[0].eqns))

@@ -9,7 +9,7 @@ from jax import lax
 
 import jaxpatankar as jp
 
-from ..catalogue import every_scheme
+from ..catalogue import SCHEMES
 from ..models import DECAY, FORCED
 
 RING = np.arange(30)
@@ -77,10 +77,21 @@ def assert_close(results, rtol):
         np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
-@every_scheme
-def test_every_scheme_agrees_on_both_paths(scheme):
+def slow_unless(quick, names):
+    return [
+        pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in names
+    ]
+
+
+# Between them, these have every kind of stepper and of denominator.
+KINDS = {"MPRK22(2)", "MPRK43I(1,0.5)", "MPRK4", "SSPMPRK43", "MPDeC(2)", "GeCo2"}
+KINDS |= {"GeCo3", "RosenbrockPatankar"}
+
+
+@pytest.mark.parametrize("name", slow_unless(KINDS, SCHEMES))
+def test_every_scheme_agrees_on_both_paths(name):
     def solve(backend, y0):
-        options = {"scheme": scheme, "dt": 0.25, "backend": backend}
+        options = {"scheme": SCHEMES[name], "dt": 0.25, "backend": backend}
         return jp.solve_batch(FORCED, y0, [0, 0.3, 1], **options)
 
     y0 = np.array([[1.5, 0.5], [0, 1], [2, 0], [1e-9, 3], [0, 0]])
@@ -92,10 +103,7 @@ def test_every_scheme_agrees_on_both_paths(scheme):
 QUICK = {"table", "network", "small Reactions", "Split"}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in SYSTEMS],
-)
+@pytest.mark.parametrize("name", slow_unless(QUICK, SYSTEMS))
 def test_every_kind_of_system_and_its_gradient_agree_on_both_paths(name):
     system, shape, options = SYSTEMS[name]
     y0 = np.random.default_rng(0).uniform(0.1, 1, (5, *shape))

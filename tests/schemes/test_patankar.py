@@ -41,7 +41,11 @@ def test_a_step_matches_its_formula(name, solver):
     np.testing.assert_allclose(out.y, expected(FORMULAS[name]), rtol=1e-13)
 
 
-HIGH_ORDERS = [(k, n) for k in range(5, 11) for n in ("gauss-lobatto", "equispaced")]
+HIGH_ORDERS = [(k, "gauss-lobatto") for k in range(5, 11)]
+HIGH_ORDERS += [
+    pytest.param(k, "equispaced", marks=pytest.mark.slow if k > 6 else ())
+    for k in range(5, 11)
+]
 
 
 @pytest.mark.parametrize(("order", "nodes"), HIGH_ORDERS)
