@@ -66,6 +66,8 @@ class Events(eqx.Module):
     when: Program
     then: tuple[Program | None, ...]
     at_start: tuple[bool, ...] = eqx.field(static=True)
+    own: tuple[bool, ...] = eqx.field(static=True)
+    """Whether each is part of the model."""
 
     @classmethod
     def trace(
@@ -98,7 +100,8 @@ class Events(eqx.Module):
 
         thens = tuple(trace_then(k, event) for k, event in enumerate(events))
         at_start = tuple(isinstance(x, OwnEvent) and x.at_start for x in events)
-        return cls(Program.trace(when, packing.abstract()), thens, at_start)
+        own = tuple(isinstance(x, OwnEvent) for x in events)
+        return cls(Program.trace(when, packing.abstract()), thens, at_start, own)
 
     def __len__(self) -> int:
         return len(self.then)

@@ -39,6 +39,9 @@ _FINEST_IF_TIMED, _FINEST = 1e-7, 1e-3
 _CURVED = 1e-3
 # Firing again within this share of the time so far, thrice in a row, does not end.
 _QUICK, _MOST_REPEATS = 1e-6, 3
+# A model file may count on a condition that stays true once the gaps between its events
+# have shrunk to nothing. If they shrink by 3% each time, so many take them to rounding.
+_MOST_OWN_REPEATS = 1000
 # After an event, a step takes at most this share of the time since it last fired, so
 # that ever shorter bounces are followed.
 _SHARE_OF_LAST = 1e-2
@@ -135,7 +138,9 @@ class Triggers(NamedTuple):
 
     def is_endless(self, watch: Watch) -> Array:
         """Whether some event keeps firing."""
-        return ((watch.repeats >= _MOST_REPEATS) & self._is_event).any()
+        most = np.full(len(self._timed), _MOST_REPEATS, np.int32)
+        most[np.flatnonzero(self.events.own if self.events else ())] = _MOST_OWN_REPEATS
+        return ((watch.repeats >= most) & self._is_event).any()
 
     def ends_solve(self, index: Array) -> Array:
         """Whether a trigger is an event without a `then`."""

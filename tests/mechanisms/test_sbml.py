@@ -161,6 +161,15 @@ def test_events_that_fire_at_the_start_together_and_in_turn(opened):
         jp.diffrax.PatankarTerm(model)
 
 
+def test_events_may_crowd_together_until_their_condition_stays_true(opened):
+    # Each event halves the time left to 2.2. Two that set each other off never end.
+    model = opened("x' = 1; y' = -1; x = 0; y = 2.2; at (x > y): x = 0", "crowd.ant")
+    np.testing.assert_allclose(observed(model, "x")[0], [0, 0.5, 1, 0.3], atol=1e-7)
+    text = "x = 0; at (time > 1): x = 1; at (x > 0.5): x = -1; at (x < -0.5): x = 1"
+    sol = jp.solve(opened(text, "endless.ant"), None, TS, throw=False)
+    assert sol.status == "endless_event"
+
+
 def test_a_batch_of_gradients_reaches_what_is_derived(opened):
     model = opened("A -> ; k*A; k = A/2; A = 2*a; a = 1", "decay.ant")
 
