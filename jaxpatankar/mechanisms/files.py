@@ -23,8 +23,10 @@ def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
         ValueError: With the cause, if the file is wrong or not supported.
         ImportError: If its reader needs a package that is not installed.
     """
-    with path.open("rb") as file:
-        head = file.read(400)
+    head = b""
+    if path.is_file():  # A pipe can be read only once.
+        with path.open("rb") as file:
+            head = file.read(400)
     if head.startswith(_ARCHIVES):
         raise ValueError("this is an archive. Unpack it, and open the model inside.")
     if re.match(
@@ -36,7 +38,7 @@ def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
         text = read_loosely(path, encoding or legacy, MAX_SBML_SIZE)
         return _of_sbml(text, path)
     suffix, fault = path.suffix.lower(), None
-    # A reaction file may have any name, so it is tried first.
+    # A reaction file may have any name, so it is what remains.
     if suffix in (*_KPP, ".ant"):
         text = read_loosely(path, encoding)
         if suffix in _KPP and re.search(_KPP_COMMAND, text, re.I | re.M):

@@ -6,6 +6,7 @@ be called as `[name, kind, default]`, and the flags of each command.
 
 import inspect
 import json
+import os
 import pkgutil
 import re
 from pathlib import Path
@@ -82,3 +83,12 @@ def test_a_saved_scheme_opens_whole():
     assert scheme.denominators == (0, pwd, 2)
     assert (scheme.order, scheme.embedded) == (2, 2)
     assert jp.analysis.order(scheme) == 2
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs a path for a pipe")
+def test_reactions_come_whole_through_a_pipe():
+    reading, writing = os.pipe()
+    os.write(writing, b"A -> B : 1\nA(0) = 2")
+    os.close(writing)
+    assert jp.Reactions.from_file(f"/dev/fd/{reading}").y0 == {"A": 2, "B": 0}
+    os.close(reading)
