@@ -13,7 +13,7 @@ from .formula import Formula, call, names_in, product, substituted
 from .functions import called
 from .infix import read_formula
 from .kpp_rates import BUILT_IN, KPP_FUNCTIONS
-from .kpp_statements import Statement
+from .kpp_statements import DECLARATIONS, Statement
 from .mechanism import Amounts, Mechanism, Reaction
 from .spelling import did_you_mean
 
@@ -25,7 +25,6 @@ _TEMPERATURE = re.compile(
     r"^\s*TEMP\s*=\s*([0-9.]+(?:[ED][+-]?[0-9]+)?)(?:_[DS]P)?\s*;?\s*(?:[!%/].*)?$",
     re.I | re.M,
 )
-_USES = ("DEFVAR", "DEFRAD", "DEFFIX", "SETVAR", "SETRAD", "SETFIX")
 
 
 class _Equation(NamedTuple):
@@ -41,8 +40,8 @@ def read_kpp(statements: list[Statement]) -> Mechanism:
     Raises:
         ValueError: With the file, the line and the cause.
     """
-    reader = _Reader(any(x.section in _USES for x in statements))
-    for sections in (_USES, ("EQUATIONS",), ("INITVALUES", "INLINE")):
+    reader = _Reader(any(x.section in DECLARATIONS for x in statements))
+    for sections in (DECLARATIONS, ("EQUATIONS",), ("INITVALUES", "INLINE")):
         for statement in statements:
             if statement.section in sections:
                 try:

@@ -18,10 +18,8 @@ _PIECE = re.compile(
     r"|\#(?!INLINE)(?P<command>\w+)|(?P<end>;)|(?P<text>[^{#;/]+|/)|(?P<stray>(?s:.))",
     re.IGNORECASE,
 )
-_SECTIONS = (
-    *("DEFVAR", "DEFRAD", "DEFFIX", "SETVAR", "SETRAD", "SETFIX"),
-    *("EQUATIONS", "INITVALUES"),
-)
+DECLARATIONS = ("DEFVAR", "DEFRAD", "DEFFIX", "SETVAR", "SETRAD", "SETFIX")
+_SECTIONS = (*DECLARATIONS, "EQUATIONS", "INITVALUES")
 # These are about the code that KPP writes.
 _WITHOUT_EFFECT = re.compile(
     "ATOMS|AUTOREDUCE|CHECK(ALL)?|DECLARE|DOUBLE|DRIVER|DUMMYINDEX|EQNTAGS|FLUX|FUNCTION"

@@ -33,7 +33,8 @@ def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
         if document.getPackageRequired(uri):
             _refuse(document, f"the package {document.getUnknownPackagePrefix(k)!r}")
     if document.getModel() is None:
-        _fail(document, "the file holds no SBML model.")
+        causes = map(_told, _errors(document)[:1])
+        raise ValueError(" ".join(["the file holds no SBML model.", *causes]))
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         name = plugin.getPackageName()
         counts = document.getLevel() > 2 and name not in ("comp", "l3v2extendedmath")
@@ -84,10 +85,6 @@ def _errors(document: libsbml.SBMLDocument) -> list[libsbml.SBMLError]:
 def _told(error: libsbml.SBMLError) -> str:
     detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
     return f"line {error.getLine()}: {error.getShortMessage()}. {detail[:300]}"
-
-
-def _fail(document: libsbml.SBMLDocument, fault: str) -> NoReturn:
-    raise ValueError(" ".join([fault, *map(_told, _errors(document)[:1])]))
 
 
 def _refuse(element: libsbml.SBase, what: str) -> NoReturn:

@@ -121,9 +121,6 @@ class Evaluation:
             self._nodes.append(node)
         return self._refs[node]
 
-    def _uses(self, x: Value) -> Uses:
-        return self._nodes[x].uses if isinstance(x, _Ref) else Uses.CONSTANTS
-
     def _applied(
         self, operator: str, *operands: Value, detail: int | None = None
     ) -> Value:
@@ -169,7 +166,7 @@ class Evaluation:
 
         groups = collections.defaultdict(list)
         for x in operands:
-            groups[self._uses(x) if isinstance(x, _Ref) else -1].append(x)
+            groups[self._nodes[x].uses if isinstance(x, _Ref) else -1].append(x)
         first, *rest = (joined(groups[key]) for key in sorted(groups))
         return functools.reduce(lambda a, b: joined([a, b]), rest, first)
 
