@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from ._backend import is_eager
 from ._captured import Captured, is_users
+from ._collector import collector_paused
 from ._float64 import widened
 from ._operands import Layout, packed
 from ._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
@@ -107,6 +108,7 @@ class _Compiled:
     def is_current(self, leaves: Sequence[object]) -> bool:
         return self._captured.is_current([*leaves, *self._static])
 
+    @collector_paused()
     def _trace(self, operands: Sequence[Array]) -> PyTree:
         key = self._key
 

@@ -29,7 +29,7 @@ LAYERS = [
     {"_captured", "_float64", "_operands"},
     {"native"},
     {"trees"},
-    {"_backend", "_pytrees", "_types"},
+    {"_backend", "_collector", "_pytrees", "_types"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PRIVATE = ("jax._src", "jax.experimental", "equinox.internal", "equinox._", "diffrax._")

@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
 from .. import _backend
+from .._collector import collector_paused
 from .._pytrees import split
 from .blocks import Unsupported
 from .compiler import Source, translate
@@ -41,6 +42,7 @@ def in_kernel(fn: Callable[..., T], *operands: object, refusal: str | None = Non
     return bind(lambda *arrays: fn(*skeleton.fill(arrays)), arrays, flags, refusal)
 
 
+@collector_paused()
 def bind(
     fn: Callable[..., T], operands: Sequence[Array], batched: Flags, refusal: str | None
 ) -> T:
@@ -123,6 +125,7 @@ def why_not_native(jaxpr: Jaxpr) -> str | None:
     return None
 
 
+@collector_paused()
 def lower_for_cpu(
     ctx: mlir.LoweringRuleContext,
     operands: Sequence[mlir.ir.Value],
@@ -147,11 +150,18 @@ def lower_for_cpu(
     return mlir.lower_fun(fn)(ctx, *operands)
 
 
-def _lower_kernel(ctx: mlir.LoweringRuleContext, *operands, **params):
+def _lower_kernel(
+    ctx: mlir.LoweringRuleContext,
+    *operands: mlir.ir.Value,
+    jaxpr: Jaxpr,
+    batched: Flags,
+    refusal: str | None,
+) -> Sequence[mlir.ir.Value]:
     avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
-    (count,) = _leading(avals, params["batched"]) or (1,)
-    fn = functools.partial(plain, **params)
-    return lower_for_cpu(ctx, operands, fn, lambda: source(avals, **params), count)
+    (count,) = _leading(avals, batched) or (1,)
+    fn = functools.partial(plain, jaxpr=jaxpr, batched=batched)
+    find_source = functools.partial(source, avals, jaxpr, batched, refusal)
+    return lower_for_cpu(ctx, operands, fn, find_source, count)
 
 
 kernel_p.def_impl(plain)
