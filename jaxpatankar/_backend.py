@@ -19,8 +19,11 @@ from jax.extend.core import (
     find_top_trace,
     jaxprs_in_params,
 )
-from jax.interpreters import mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 from jax.typing import ArrayLike
+
+Tangent = Array | ad.Zero
+"""What the derivative rule of a primitive is given for an operand."""
 
 
 def names(text: str) -> frozenset[str]:

@@ -19,9 +19,9 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from . import _backend
+from ._backend import Tangent
 
 T = TypeVar("T")
-Tangent = Array | ad.Zero
 
 _call_p = Primitive("jaxpatankar_float64")
 _call_p.multiple_results = True
@@ -172,7 +172,9 @@ def _transpose(
     return _merged(linear, _bind(pull_back, [*known, *seeds]), [None] * len(known))
 
 
-def _lower(ctx: mlir.LoweringRuleContext, *operands, jaxpr: ClosedJaxpr):
+def _lower(
+    ctx: mlir.LoweringRuleContext, *operands: mlir.ir.Value, jaxpr: ClosedJaxpr
+) -> Sequence[mlir.ir.Value]:
     with jax.enable_x64(True):
         return mlir.lower_fun(_run)(ctx, *operands, jaxpr=jaxpr)
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from . import transcendental
-from .code import BOOL, FLOAT32, Operand, Value
 from .conversions import convert, reinterpret
 from .transcendental import absolute
+from .values import BOOL, FLOAT32, Operand, Value
 
 
 def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Operand) -> Value:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .blocks import Variable
-from .code import INT64, POINTER, Code, Value
+from .code import Code
 from .memory import Buffer, Index, Tables, size_in_bytes
 from .tensors import (
     Position,
@@ -25,6 +25,7 @@ from .tensors import (
     positions,
     upstream,
 )
+from .values import INT64, POINTER, Value
 
 Like = Variable | Tensor
 """Anything that gives a shape, a dtype and `varies`."""

@@ -9,8 +9,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from .. import _backend
-from .code import SCALAR_TYPES
 from .routines import routine_p
+from .values import SCALAR_TYPES
 
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 # Parameters that say how fast or where to compute, and not what.

@@ -11,11 +11,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from .arithmetic import minimum
 from .arrays import Arrays
 from .blocks import Block, Variable, to_block
-from .code import FLOAT64, INT64, POINTER, Code, Value
+from .code import Code
 from .divergence import mark_varying
 from .interpreter import Interpreter
 from .memory import Buffer, Index, MemberRows
 from .tensors import Position, Tensor, flat_index, is_small
+from .values import FLOAT64, INT64, POINTER, Value
 
 # A short program waits on its own results: two vectors side by side take hardly longer
 # than one, and a single member gains from guessing its branches. A long program has
@@ -143,15 +144,16 @@ def _write(arrays: Arrays, block: Block, tables: dict[Variable, int]) -> None:
     placed = {len(inputs) + k: homes[variable] for variable, k in tables.items()}
     with arrays.holding(results):
         arrays.store([x for x in results if x.pending])
-    for k, (variable, x) in enumerate(zip(block.outputs, results), start=len(inputs)):
-        if k in placed and x.buffer is placed[k]:
-            continue
+
+    def hand_back(k: int, variable: Variable, x: Tensor) -> None:
         target = buffer(k, variable, constant=False)
 
-        def visit(
-            position: Position, x: Tensor = x, variable=variable, target=target
-        ) -> None:
-            value: Value = x.at(position)
+        def visit(position: Position) -> None:
+            value = x.at(position)
             target.store(offset(variable, position), value)
 
         arrays.each(x.shape, visit)
+
+    for k, (variable, x) in enumerate(zip(block.outputs, results), start=len(inputs)):
+        if k not in placed or x.buffer is not placed[k]:
+            hand_back(k, variable, x)

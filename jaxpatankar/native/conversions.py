@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .code import BOOL, Value
+from .values import BOOL, Value
 
 
 def _cast(instruction: str, x: Value, dtype: np.dtype) -> Value:

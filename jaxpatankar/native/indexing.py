@@ -14,11 +14,11 @@ from jax import lax
 from .arithmetic import ELEMENTWISE, maximum, minimum
 from .arrays import Arrays
 from .blocks import Unsupported, Variable
-from .code import BOOL, INT64, Value
 from .conversions import convert
 from .memory import Index
 from .movement import rearranged
 from .tensors import Position, Shape, Tensor, positions
+from .values import BOOL, INT64, Value
 
 _Mode = lax.GatherScatterMode
 

@@ -13,10 +13,10 @@ from . import indexing, movement, reductions
 from .arithmetic import ELEMENTWISE, maximum
 from .arrays import Arrays
 from .blocks import Block, Operation, Unsupported, Variable
-from .code import BOOL, INT32, Value
 from .divergence import ACROSS_LANES
 from .memory import Buffer, Index
 from .tensors import Tensor, is_small
+from .values import BOOL, INT32, Value
 
 _RULES = movement.RULES | indexing.RULES | reductions.RULES
 _SEVERAL = movement.RULES_OF_SEVERAL_RESULTS
@@ -225,18 +225,18 @@ class Interpreter:
             if is_small(x.shape)
             for _ in range(math.prod(x.shape))
         ]
+
+        def take(branch: Block, flag: Value, others: list[Value]) -> list[Value]:
+            run = functools.partial(self.run, branch, operands[1:])
+            return carried.put(self._only_where(flag, run, carried.get(others)))
+
         for k, branch in enumerate(operation.blocks):
             # An index out of range takes the last branch.
             last = k == len(operation.blocks) - 1
             flag = self._among_active(
                 (index >= k) | (index < 0) if last else index.equals(k)
             )
-            run = functools.partial(self.run, branch, operands[1:])
-
-            def then(flag: Value = flag, run=run, values=values) -> list[Value]:
-                others = carried.get(values)
-                return carried.put(self._only_where(flag, run, others))
-
+            then = functools.partial(take, branch, flag, values)
             values = code.branch(code.any_lane(flag), then, values)
         return carried.get(values)
 

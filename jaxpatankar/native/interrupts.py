@@ -23,6 +23,7 @@ _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(
     ("PyOS_getsig", ctypes.pythonapi)
 )
 _SIGINT = int(signal.SIGINT)
+# A kernel sees the signal within a step. This bounds the wait for one of XLA's loops.
 _SECONDS_TO_STOP = 0.5
 
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .code import BOOL, INT64, POINTER, Code, Value
+from .code import Code
 from .conversions import convert
+from .values import BOOL, INT64, POINTER, Value
 
 Index = int | Value
 """A position. One that is not known yet is a 64-bit integer, and never out of range."""

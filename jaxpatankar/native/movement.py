@@ -1,14 +1,15 @@
 """Primitives that rearrange entries by a rule that is known beforehand."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
 from .arrays import Arrays
 from .blocks import Variable
-from .code import INT64, Value
 from .conversions import convert
 from .memory import Index
 from .tensors import Position, Shape, Tensor, flat_index, is_small, positions, unflatten
+from .values import INT64, Value
 
 
 def rearranged(
@@ -124,7 +125,8 @@ def _unstack(
     return list(map(part, range(len(outs))))
 
 
-Part = tuple[Tensor, Shape, Callable[[Position], tuple[Position, Position]]]
+_Places = Callable[[Position], tuple[Position, Position]]
+Part = tuple[Tensor, Shape, _Places]
 """A source, a range of positions, and for each the place to read and that to write."""
 
 
@@ -138,13 +140,13 @@ def _assembled(arrays: Arrays, out: Variable, parts: Sequence[Part]) -> Tensor:
         return arrays.in_registers(out, [entries[k] for k in range(len(entries))])
     arrays.settle([x for x, *_ in parts], only_others=True)
     (result,) = arrays.allocate([out])
+
+    def move(x: Tensor, places: _Places, position: Position) -> None:
+        origin, target = places(position)
+        result.set(target, x.at(origin))
+
     for x, shape, places in parts:
-
-        def visit(position: Position, x: Tensor = x, places=places) -> None:
-            origin, target = places(position)
-            result.set(target, x.at(origin))
-
-        arrays.each(shape, visit)
+        arrays.each(shape, functools.partial(move, x, places))
     return result
 
 

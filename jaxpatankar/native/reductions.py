@@ -9,10 +9,10 @@ import numpy as np
 from .arithmetic import ELEMENTWISE
 from .arrays import Arrays
 from .blocks import Variable
-from .code import BOOL, INT64, Value
 from .conversions import convert
 from .memory import Index
 from .tensors import Position, Shape, Tensor, is_small, positions
+from .values import BOOL, INT64, Value
 
 # Sums side by side, which keep the multipliers busy while each waits for its last term.
 _PARTIAL_SUMS = 4

@@ -106,7 +106,9 @@ def _register(primitive: Primitive, inverse: Primitive) -> None:
             return [jax.core.ShapedArray((len(avals), *shape), dtype)]
         return [jax.core.ShapedArray(shape[1:], dtype)] * shape[0]
 
-    def on_cpu(ctx: mlir.LoweringRuleContext, *operands):
+    def on_cpu(
+        ctx: mlir.LoweringRuleContext, *operands: mlir.ir.Value
+    ) -> Sequence[mlir.ir.Value]:
         whole = (ctx.avals_out if stacks else ctx.avals_in)[0]
         assert isinstance(whole, jax.core.ShapedArray)
         return lower_for_cpu(ctx, operands, plain, lambda: _copying(whole, stacks), 1)

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .code import Value
 from .memory import Buffer, Index
+from .values import Value
 
 Shape = tuple[int, ...]
 Position = Sequence[Index]

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .code import FLOAT32, FLOAT64, INT32, INT64, Value
 from .conversions import convert, reinterpret
+from .values import FLOAT32, FLOAT64, INT32, INT64, Value
 
 _BITS = {FLOAT32: INT32, FLOAT64: INT64}
 # The first terms left out are below a tenth of a unit in the last place.
@@ -73,6 +73,7 @@ def expm1(x: Value) -> Value:
     q, first, second = _reduced(x)
     scale = first * second
     near = x.code.select(x.equals(0), x, q * scale + (scale - 1))
+    # Up there the 1 is lost to rounding, and `scale` alone could overflow.
     return x.code.select(x > 50, exp(x), near)
 
 

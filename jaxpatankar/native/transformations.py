@@ -11,9 +11,8 @@ from jax.extend.core import Jaxpr
 from jax.interpreters import ad, batching
 
 from .. import _backend
+from .._backend import Tangent
 from .primitive import Flags, bind, kernel_p
-
-Tangent = Array | ad.Zero
 
 
 def _batch(
