@@ -28,9 +28,9 @@ from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
 from .description import Description, NamedFlows
 from .ends import as_leaves, ends_of_flows
 from .jacobian import column_colours
+from .locking import always_below
 from .packing import Packing
 from .sparsity import Marks, Tracker, labelled
-from .switches import always_below
 from .traced import Traced
 
 _ZERO_AT_ZERO = _backend.names(
@@ -67,6 +67,7 @@ class _Vanishing(Tracker):
 @jax.jit
 def unless_tiny(demand: Array) -> Array:
     """Zero for a rate that is only a constant times the tiny amount that it got."""
+    # The power leaves room for a constant of 1e120, or of 1e15 in float32.
     return jnp.where(demand > jnp.finfo(demand.dtype).tiny ** 0.6, demand, 0)
 
 

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
 from .description import Constant
-from .switches import MOST_WATCHED_ENTRIES
+from .locking import MOST_WATCHED_ENTRIES
 
 # Arrays save more in compiling than they cost in running, past so many operations and
 # at this mean length. Gathering the operands of shorter ones takes more code than all
