@@ -30,6 +30,8 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic, range, frozen
 _JITTED = type(jax.jit(abs))
 # The search ends after so many values, which take a few milliseconds.
 _MOST_VALUES = 10_000
+# A walk recurses, and must stay well within Python's limit on that.
+_DEEPEST = 100
 
 
 class Captured:
@@ -127,7 +129,7 @@ class _Search:
         self.seen: dict[int, tuple[Place, object]] = {}
 
     def visit(self, place: Place, value: object) -> None:
-        if len(self.values) >= _MOST_VALUES or len(place) > 100:
+        if len(self.values) >= _MOST_VALUES or len(place) > _DEEPEST:
             return
         if isinstance(value, _PLAIN):
             self.values[place] = type(value), value if value == value else "NaN"

@@ -24,6 +24,7 @@ __all__ = ["convergence", "solution", "stability", "work_precision"]
 
 T = TypeVar("T")
 
+# More members than this would hide each other, and are drawn as a band.
 _MOST_LINES = 8
 # Each colour serves for a solid line and a dashed one. Further species are grey.
 _COLOURS, _MOST_LABELS, _LONGEST_LABEL, _BEHIND = 10, 20, 28, 1

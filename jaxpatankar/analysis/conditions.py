@@ -16,7 +16,9 @@ from .power_series import Series
 from .report import Condition
 from .samples import SPECIES
 
+# One random blend would do, but could show a failure too faintly by chance.
 _BLENDS = 4
+# The paper reduces its conditions up to this order.
 HIGHEST_REDUCED = 4
 
 

@@ -18,8 +18,11 @@ from ..schemes.base import Scheme
 from ..schemes.step import require_scheme
 from ..systems.flows import Ends, Flows
 
+# A run that converges has long settled by then, and far nearer than this share.
 _STEPS = 2000
 _WRONG = 0.1
+# The grids that `steady_state_scan` describes. False steady states turn up with long
+# steps, a lopsided equilibrium and a start far from it, so each spans many decades.
 _LINEAR = (
     (3, 10, 30, 100, 300, 1e3, 1e4, 1e5, 1e6),
     (0.5, 0.1, 1e-2, 1e-3, 1e-5, 1e-8),
@@ -31,9 +34,12 @@ _NONLINEAR = (
     (1e-6, 0.1, 0.6, 0.99),
 )
 
+# Those of `overshoot_limit`. The starts are densest about 1/2, and shifted so that none
+# is an equilibrium. Ten sizes a decade, refined once, give three digits.
 _SHARES = np.array([1e-8, 1e-5, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5])
 _STARTS = 1 / (1 + np.exp(np.r_[-28:-6:2, -6:6:0.25, 6:29:2] + 0.1))
 _SIZES = np.geomspace(1e-3, 1e6, 91)
+# A step that ends no further past the equilibrium has only reached it.
 _ROUNDING = 1e-12
 
 

@@ -22,10 +22,13 @@ from .taylor import JITTER, TaylorMode
 
 T = TypeVar("T")
 
+# Published coefficients have about 15 digits, or 7 once rounded to float32, and the
+# products in a condition lose some. A true error constant is far larger.
 _TOLERANCE = 1e-10
 _SINGLE_PRECISION_TOLERANCE = 1e-6
 # Coefficients that grow faster from one degree to the next look like a pole.
 _MOST_GROWTH = 30.0
+# Each shortens the unit of a lost series 500 times. A true pole would go on for ever.
 _MOST_RESCALINGS = 8
 
 

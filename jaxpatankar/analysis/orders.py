@@ -9,13 +9,14 @@ from .._types import Args, Number, State
 from ..schemes.base import Scheme
 from ..systems.base import System
 from ..trees.enumeration import refuse_too_many
-from ..trees.tree import positive_integer
+from ..trees.tree import whole_number
 from . import conditions
 from .butcher import butcher_form
 from .expansion import Expander
 from .report import Condition, OrderReport
 from .samples import COPIES, Cases, own_case
 
+# The first expansion, which settles any order up to 7. Its cost grows as the square.
 _USUAL_DEGREE = 8
 # Beyond this order, rounding in float64 hides the coefficients of the error.
 _HIGHEST_ORDER = 11
@@ -93,7 +94,7 @@ def check_order(
         ValueError: `p` is out of range, the step is not smooth in h at 0, or rounding
             hides its order.
     """
-    refuse_too_many(positive_integer("p", p), 1)
+    refuse_too_many(whole_number(p, "p"), 1)
     if p > _HIGHEST_ORDER:
         raise ValueError(
             f"`p` is {p}, but float64 resolves orders only up to {_HIGHEST_ORDER}."

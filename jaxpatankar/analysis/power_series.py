@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-# A leading coefficient this small beside the next ones is a zero, blurred by rounding.
-_ROUNDING = 1e-12
-_NEXT = 7
+# A leading coefficient this small beside the first few is a zero, blurred by rounding.
+# Later ones are left out, so that the verdict does not change with the degree.
+_ROUNDING, _FIRST_FEW = 1e-12, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _leading_zeros(terms: np.ndarray) -> np.ndarray:
     size = np.abs(terms)
-    scale = np.fmax.reduce(size[..., :_NEXT], axis=-1, keepdims=True)
+    scale = np.fmax.reduce(size[..., :_FIRST_FEW], axis=-1, keepdims=True)
     return np.cumprod(size <= _ROUNDING * scale, axis=-1).sum(-1, keepdims=True)
 
 

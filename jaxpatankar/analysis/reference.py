@@ -52,7 +52,15 @@ class Yardstick:
 
     def _integrate(self) -> np.ndarray:
         problem, packing = self.problem, self._packing
-        model = build_model(problem.system.describe(problem.y0, problem.args), solves=0)
+        system = problem.system
+        if system.own_events():
+            raise ValueError(
+                "The model of `problem` has events, which SciPy's reference solution "
+                "would miss. Give the true final state as `reference`."
+            )
+        model = build_model(
+            system.describe(*system.filled_in(problem.y0, problem.args)), solves=0
+        )
 
         def derivative(t: Array, flat: Array) -> Array:
             # SciPy's stages may dip below zero, where rates such as √y do not exist.

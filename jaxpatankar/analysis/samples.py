@@ -23,9 +23,11 @@ from ..systems.flows import Ends, Flows
 from ..systems.inputs import as_args, as_numbers, checked_state, require_start
 from ..systems.split import Split
 
+# The fewest with which a flow can depend on a species that is at neither of its ends.
 SPECIES = 3
 COPIES = 4
 """Each case stands so many times in a row. Only their rounding errors differ."""
+# A denominator that is a function may be right at some amounts only.
 _AMOUNTS = np.logspace(-18, 18, 37)
 _PAIRS = list(itertools.permutations([*range(SPECIES), None], 2))
 

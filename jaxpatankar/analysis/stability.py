@@ -18,7 +18,9 @@ from ..schemes.step import require_scheme
 from ..systems.inputs import on_host
 from ..systems.pds import PDS
 
+# R nears its limit as 1/z, so this stands for infinity to about 13 digits.
 _FAR = 1e13
+# A ring of n species comes within π/n of the imaginary axis: here, 3°.
 _LARGEST_RING = 64
 
 

@@ -18,13 +18,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
-from .._backend import called, parts, pruned, scan_counts, shaped
+from .._backend import (
+    MOVEMENT,
+    called,
+    equations,
+    names,
+    parts,
+    pruned,
+    scan_counts,
+    shaped,
+)
 from ..model.folding import fold
 from .power_series import Series, stack
 
+# Small enough for the first term that differs to decide a comparison, and large enough
+# for a term in h⁶ to show beside 1 in float64.
 _SMALL_STEP = 2.0**-8
 JITTER = 1e-15
 """The relative size of the random errors that arithmetic makes on purpose."""
@@ -55,7 +66,8 @@ class TaylorMode:
     @property
     def single_precision(self) -> bool:
         """Whether the function holds a number that was rounded to float32."""
-        return _holds_float32(self._jaxpr.jaxpr)
+        used = (x.aval for eqn in equations(self._jaxpr.jaxpr) for x in eqn.invars)
+        return any(getattr(aval, "dtype", None) == np.float32 for aval in used)
 
     def __call__(self, *args: PyTree) -> PyTree:
         """The function's result, with a `Series` for each array."""
@@ -70,13 +82,6 @@ class TaylorMode:
             outputs = _run(self._jaxpr, inputs)
         series = [Series.of(_series(x), degree) for x in outputs]
         return jax.tree.unflatten(self._structure, series)
-
-
-def _holds_float32(jaxpr: Jaxpr) -> bool:
-    used = (v.aval for eqn in jaxpr.eqns for v in eqn.invars)
-    inner = (j for eqn in jaxpr.eqns for j in jaxprs_in_params(eqn.params))
-    rounded = any(getattr(aval, "dtype", None) == np.float32 for aval in used)
-    return rounded or any(map(_holds_float32, inner))
 
 
 def _number(x: _Value) -> _Plain:
@@ -106,10 +111,6 @@ def _bind(eqn: JaxprEqn, inputs: Sequence[_Plain]) -> list[_Plain]:
     typed = [np.asarray(x, shaped(v).dtype) for x, v in zip(inputs, eqn.invars)]
     if (ufunc := _UFUNCS.get(eqn.primitive.name)) and _is_float(typed[0]):
         return [np.asarray(ufunc(*typed))]
-    if eqn.primitive.name == "transpose":
-        return [typed[0].transpose(eqn.params["permutation"])]
-    if eqn.primitive.name == "unstack":
-        return [*map(np.asarray, np.moveaxis(typed[0], eqn.params["axis"], 0))]
     return [*fold(eqn, typed)]
 
 
@@ -202,12 +203,10 @@ _UFUNCS = {
 }  # fmt: skip
 _CHOICES = {"select_n", "max", "min", "abs"}
 _STEPWISE = {"sign", "floor", "ceil", "round"}
-_LINEAR = {
-    "broadcast_in_dim", "concatenate", "cumsum", "dynamic_slice",
-    "dynamic_update_slice", "gather", "optimization_barrier", "pad", "reduce_sum",
-    "reshape", "rev", "scatter", "scatter-add", "slice", "split", "squeeze", "stack",
-    "tile", "transpose", "unstack",
-}  # fmt: skip
+_LINEAR = MOVEMENT | names(
+    """cumsum dynamic_slice dynamic_update_slice gather optimization_barrier reduce_sum
+    scatter scatter-add"""
+)
 
 
 def _choose(name: str, inputs: Sequence[_Value], degree: int) -> Series:

@@ -22,8 +22,11 @@ from .opening import (
 )
 from .table import write_table
 
+# Enough for the time scales of stiff chemistry, such as Robertson's.
 _LOG_DECADES = 10
+# About as many rows as a spreadsheet opens.
 _MOST_POINTS = 1_000_000
+# Ten equal intervals.
 _SWEPT = 11
 
 Values = dict[str, float | np.ndarray]

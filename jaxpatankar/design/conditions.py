@@ -10,8 +10,9 @@ from ..schemes.discovered import GuardedMPRK
 from ..schemes.nsark import NSARK
 from ..schemes.patankar import PatankarScheme
 from ..schemes.step import require_scheme
+from ..trees.tree import whole_number
 from .expansion import composed, expand
-from .families import Family, TreeFamily, whole_number
+from .families import Family, TreeFamily
 from .forests import tables
 from .samples import Samples, samples
 from .series import defects
@@ -46,7 +47,7 @@ def residuals(scheme: Scheme, order: int) -> Array:
         ```
     """
     require_scheme(scheme)
-    return jnp.concatenate(_on_samples(scheme, whole_number(order, "order", 1)))
+    return jnp.concatenate(_on_samples(scheme, whole_number(order, "order")))
 
 
 def errors(member: Family, order: int) -> list[Array]:

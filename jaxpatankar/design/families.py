@@ -15,8 +15,11 @@ from ..schemes.base import Scheme
 from ..schemes.denominators import Denominator, Powers, Term
 from ..schemes.mprk import MPRK
 from ..schemes.tableau import Matrix, Weights, explicit_tableau
+from ..trees.tree import whole_number
 from .series import Coefficients
 
+# Squared, this is a weight of 1e-6. A member is polished again after pruning, and is
+# kept unpruned if that fails.
 _NEGLIGIBLE_ROOT = 1e-3
 
 
@@ -105,15 +108,6 @@ def _denominator(arrays: Coefficients, k: int) -> Denominator:
     return terms[0][1] if len(terms) == 1 and arrays.ratios is None else terms
 
 
-def whole_number(value: object, name: str, least: int) -> int:
-    """Check a count that the user gave."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(
-            f"`{name}` must be a whole number of at least {least}, but got {value!r}."
-        )
-    return int(value)
-
-
 def _random_weights(key: Array, free: np.ndarray) -> Array:
     """Rows of weights on the `free` entries, with increasing sums that end in 1, 1."""
     first, second = jax.random.split(key)
@@ -141,7 +135,7 @@ class _Powers(TreeFamily):
         bounded: bool,
     ) -> None:
         self.fixed, self.embedded = tuple(fixed), embedded
-        self.terms = whole_number(terms, "terms", 1)
+        self.terms = whole_number(terms, "terms")
         weights, shares, exponents = self._free()
         even = (weights / np.arange(1, len(weights) + 1)[:, None])[weights]
         self.roots = jnp.asarray(np.sqrt([*even, *np.ones(shares.sum())]))
@@ -223,9 +217,7 @@ class FreeWeights(_Powers):
         embedded: bool = True,
         bounded: bool = False,
     ) -> None:
-        self._start(
-            [None] * whole_number(solves, "solves", 1), terms, embedded, bounded
-        )
+        self._start([None] * whole_number(solves, "solves"), terms, embedded, bounded)
 
 
 class FixedTableau(_Powers):

@@ -41,7 +41,11 @@ class Method(NamedTuple):
 
 
 def adam(steps: int) -> optax.GradientTransformation:
-    """The optimiser that leaves a random start."""
+    """The optimiser that leaves a random start.
+
+    Parameters are about 1, so it starts by moving them a few percent a step. Gradients
+    fall by decades on the way, hence the clipping and the short memory of their size.
+    """
     rate = optax.cosine_decay_schedule(0.03, steps, alpha=0.03)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
@@ -77,7 +81,8 @@ def lbfgs(size: int) -> Method:
     """The optimiser that follows narrow valleys, which takes a long memory.
 
     Each trial of the line search is a step of its own. In a nested loop, every start
-    of a batch would wait for the longest search.
+    of a batch would wait for the longest search. A trial doubles the step if it gained,
+    and else cuts it by a factor that is no power of 2, so that none is tried twice.
     """
     optimiser = optax.scale_by_lbfgs(memory_size=min(2 * size, 100))
 

@@ -16,6 +16,8 @@ from .optimise import for_each
 from .ranking import Ranking, assess, lack_of_progress
 from .trials import is_cheap
 
+# A score of 1 weighs as much as a residual of 3e-3: enough to steer along the
+# solutions, and so little that the polish still finds one nearby.
 _SCORE_WEIGHT = 3e-3**2
 
 

@@ -12,16 +12,24 @@ from .conditions import errors
 from .families import Family, TreeFamily
 from .trials import amplification, chain, step_along_chain, step_of_exchange
 
+# These constants are judgements. They steer and rank, and decide no scheme's order.
+# Points where R(z) may near 1 in size, and one that stands for infinity.
 _AXIS = np.array([*-np.logspace(0, 3, 10), -1e9])
+# Above this, |R| is charged for, so that a scheme is stable between those points too.
 _SAFELY_STABLE = 0.9
+# One step along a chain, from times at which its later species are zero or small.
 _STEP = 0.1
 _EARLY_TIMES = _STEP * np.array([0, 0.01, 0.1, 1])
+# With a smaller error constant, an embedded result would pass steps that are too long.
 _LEAST_QUADRATURE_ERROR = 0.01
 # Distances from an equilibrium, in log(A / B).
 _DISTANCES = np.outer([-1, 1], [0.3, 1, 2, 3.5, 6, 12]).ravel()
-_LEAST_PROGRESS = 0.2
-_MOST_OVERSHOOT = 0.95
-_TINY = 1e-100
+# Any share above 0 and any overshoot below 1 make a step contract. The margins are for
+# the states between those that are tried.
+_LEAST_PROGRESS, _MOST_OVERSHOOT = 0.2, 0.95
+# The weights of two faults that must outweigh an error constant of about 1.
+_INSTABILITY_WEIGHT, _LATE_NODE_WEIGHT = 5, 10
+_TINY = 1e-100  # stands for zero under a logarithm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +68,9 @@ def assess(family: Family, order: int, ranking: Ranking) -> tuple[Array, Array]:
     found = [ranking.error * series[-1]]
     if ranking.stability:
         size = abs(amplification(family, _AXIS))
+        excess = jnp.maximum(size - _SAFELY_STABLE, 0)
         found.append(ranking.stability * size[-1:] / 2)
-        found.append(ranking.stability * 5 * jnp.maximum(size - _SAFELY_STABLE, 0))
+        found.append(ranking.stability * _INSTABILITY_WEIGHT * excess)
     if ranking.zeros:
         end = step_along_chain(family, chain(_EARLY_TIMES), _STEP)
         error = end - chain(_EARLY_TIMES + _STEP)
@@ -71,7 +80,7 @@ def assess(family: Family, order: int, ranking: Ranking) -> tuple[Array, Array]:
     if isinstance(family, TreeFamily):
         weights = family.coefficients().weights
         # No stage should look at the rates after the end of its step.
-        found.append(10 * jnp.maximum(weights.sum(axis=1)[:-1] - 1, 0))
+        found.append(_LATE_NODE_WEIGHT * jnp.maximum(weights.sum(axis=1)[:-1] - 1, 0))
         if family.embedded and order > 1:
             seen = estimate_margin(weights, order)
             found.append(jnp.maximum(1 - seen, 0)[None])

@@ -11,6 +11,7 @@ from ..systems.base import System
 from ..systems.flows import Flows
 from ..systems.split import Split
 
+# The conditions grow about fourfold with each order. This bounds the cost of a step.
 _MOST_SYSTEMS = 256
 # Fifth derivatives at such amounts stay within the range of float32.
 _DECADES = 4

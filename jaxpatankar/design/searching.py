@@ -15,13 +15,19 @@ from ..analysis import check_order
 from ..schemes.base import Scheme
 from ..schemes.mprk import MPRK
 from ..schemes.ssp import SSPMPRK
-from .families import Family, FreeWeights, TreeFamily, whole_number
+from ..trees.tree import whole_number
+from .families import Family, FreeWeights, TreeFamily
 from .optimise import adam, descend, from_optax, lbfgs, polisher
 from .problem import Problem
 from .ranking import Ranking, estimate_margin
 
 _MET = 1e-13  # the largest residual that counts as rounding
-_WORTH_POLISHING = 2e-3
+# A start with a larger residual after its polish is at no solution, and is not pruned.
+_WORTH_PRUNING = 4e-6
+# Near a root the polish needs a few evaluations. This bounds what other starts waste.
+_MOST_EVALUATIONS = 150
+# An embedded result with less of the margin that the ranking asks for is not offered.
+_LEAST_MARGIN = 0.1
 _EVERY_TERM = Ranking()
 
 
@@ -121,8 +127,8 @@ def search(
         ValueError: If a count is not positive, or `solves` and `family` are both
             given or both missing.
     """
-    order = whole_number(order, "order", 1)
-    starts, steps = whole_number(starts, "starts", 1), whole_number(steps, "steps", 2)
+    order = whole_number(order, "order")
+    starts, steps = whole_number(starts, "starts"), whole_number(steps, "steps", 2)
     if ranking is not None and not isinstance(ranking, Ranking):
         raise ValueError(
             f"`ranking` must be a `jp.design.Ranking` or None, but got {ranking!r}."
@@ -199,12 +205,12 @@ def _optimise(
 def _select(
     problem: Problem, points: np.ndarray, losses: np.ndarray, x64: bool
 ) -> SearchResult:
-    polish = polisher(problem.residuals, evaluations=150)
+    polish = polisher(problem.residuals, _MOST_EVALUATIONS)
 
     def finish(x: np.ndarray) -> tuple[np.ndarray, float]:
         best = x, residual = polish(x)
         member = problem.member(x)
-        if isinstance(member, TreeFamily) and residual < _WORTH_POLISHING**2:
+        if isinstance(member, TreeFamily) and residual < _WORTH_PRUNING:
             sparse = polish(problem.flatten(member.pruned()))
             return sparse if sparse[1] < max(residual, _MET) else best
         return best
@@ -250,8 +256,8 @@ def _concrete(member: Family, rounded: Family, order: int | None) -> Scheme:
         return scheme
     embedded = scheme.embedded
     if isinstance(member, TreeFamily) and member.embedded and order is not None:
-        sees_errors = estimate_margin(member.coefficients().weights, order) > 0.1
-        embedded = len(scheme.b) - 1 if sees_errors else None
+        margin = estimate_margin(member.coefficients().weights, order)
+        embedded = len(scheme.b) - 1 if margin > _LEAST_MARGIN else None
     if order is None or order < 2:
         embedded = None
     A, b, pwds = scheme.A, scheme.b, scheme.denominators

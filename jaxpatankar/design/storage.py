@@ -21,6 +21,7 @@ _FORMAT = "jaxpatankar-scheme"
 # Version 2 adds bounded ratios and Shu–Osher starts, and is written only for those.
 _VERSIONS = (1, 2)
 
+# Far beyond any useful scheme. They bound what a damaged file can cost to open.
 _MAX_BYTES = 5_000_000
 _MAX_DEPTH = 20
 _MAX_SOLVES = 300

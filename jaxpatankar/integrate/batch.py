@@ -27,7 +27,7 @@ from .derivatives import explaining_forward_mode
 from .devices import Members, solve_members
 from .events import Event
 from .reporting import reported
-from .settings import checked_settings
+from .settings import checked_settings, options_among
 from .solution import Solution
 
 InAxes = PyTree[int | None]
@@ -73,27 +73,12 @@ def solve_batch(
     Returns:
         A solution in which every array has the members along its first axis.
     """
+    options = options_among(locals())
     args = as_args(args)
     y0 = checked_state(system, y0, "y0", args)
     members = _members((y0, args), in_axes)
     require_start(system, members.shared[0], "y0")
-    settings = checked_settings(
-        float_type(y0),
-        ts,
-        scheme,
-        dt,
-        rtol,
-        atol,
-        max_steps,
-        jump_ts,
-        doses,
-        events,
-        interpolate,
-        linear_solver,
-        autodiff,
-        backend,
-        widen,
-    )
+    settings = checked_settings(float_type(y0), ts, **options)
     type(system).review(system, y0, args, settings.dosed)
     with explaining_forward_mode():
         solution = solve_members(system, settings, members)

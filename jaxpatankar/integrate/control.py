@@ -13,13 +13,14 @@ from ..linear.vectors import Vector, largest
 from ..model.model import Model
 from ..schemes.base import Trial
 from .accuracy import Accuracy
-from .status import Code
+from .codes import Code
 from .stops import Stops, rounding
 from .tables import choose
 from .tolerances import Timing, Tolerances, larger
 
 ControlState = TypeVar("ControlState")
 
+# Steps are counted in 32 bits.
 MOST_FIXED_STEPS = 2**30
 
 
@@ -215,7 +216,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
         scale = largest(sizes)
         slope = model.derivative(stops.start[0], y)
         speed = largest(tuple(map(jnp.abs, slope)))
-        # A small part of the time in which the fastest species would cross the scale.
+        # A small part of the time in which the fastest species would cross the scale,
+        # much as in Hairer, Nørsett and Wanner, II.4. A poor guess costs a few steps.
         time = jnp.where((scale > 0) & (speed * span > scale), scale / speed, span)
         dt = 0.03 * time * largest(self.tolerances.rtol) ** (1 / (self.order + 1))
         dt, zero = jnp.where(dt > 0, dt, 1e-3 * span), jnp.zeros((), dtype)

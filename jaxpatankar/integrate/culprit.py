@@ -13,10 +13,10 @@ from .._backend import in_any_member
 from ..linear.guards import at_least, at_most
 from ..linear.vectors import Vector, largest, negligible
 from ..model.model import Model
+from .codes import Code
 from .firing import after_event
 from .ivp import IVP, LoopState
 from .neighbours import moved
-from .status import Code
 from .tables import read_row
 from .tolerances import DEPTH
 from .triggers import NONE

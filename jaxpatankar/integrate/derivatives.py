@@ -20,11 +20,11 @@ from .._types import Autodiff
 from ..linear.vectors import Vector
 from ..native import in_kernel
 from .adjoint import sweep
+from .codes import Code
 from .ivp import IVP
 from .loop import Round, Run, initial_state, integrate
 from .probe import Probing
 from .round import take_round
-from .status import Code
 
 Tree = TypeVar("Tree")
 

@@ -68,7 +68,7 @@ def explain(
 
     def total(arrays: list[Array]) -> Array | int:
         y0, args = skeleton.fill(arrays)
-        scheme, model = scheme_and_model(system, settings, *system.completed(y0, args))
+        scheme, model = scheme_and_model(system, settings, *system.filled_in(y0, args))
         choices.update(scheme=type(scheme).__name__, **model.choice.in_words())
         if model.switches:
             choices["switches"] = f"{len(model.switches.facts)} located"

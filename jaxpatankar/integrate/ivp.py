@@ -13,10 +13,10 @@ from ..linear.vectors import Vector
 from ..model.model import Model
 from ..model.traced import Held
 from ..schemes.base import Scheme
+from .codes import Code
 from .control import Controller, TimeStep
 from .events import Events
 from .outputs import Cursor
-from .status import Code
 from .stops import Stops
 from .triggers import Triggers, Watch
 

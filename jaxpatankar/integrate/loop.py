@@ -14,13 +14,14 @@ from jax import Array, lax
 from ..linear.vectors import Vector
 from ..model.traced import Held
 from .accuracy import Accuracy
+from .codes import Code
 from .control import first_step_after_jump
 from .culprit import find_culprit
 from .ivp import IVP, LoopState, Record, first_code
+from .messages import MOST_SHOWN
 from .outputs import Piece, first_cursor, rows_up_to, write_last_outputs, write_outputs
 from .round import has_reached
 from .running_dry import grown_lag
-from .status import MOST_SHOWN, Code
 from .stops import Stops
 from .tables import choose, empty_table, read_row, write_row
 

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import (
-    Args,
-    State,
-)
+from .._types import Args, State
 from ..linear.vectors import Vector, everywhere, largest
 from ..model.build import NoJacobian
 from ..model.model import Model
@@ -23,17 +20,20 @@ from ..systems.arguments import with_python_arithmetic
 from ..systems.base import System
 from ..systems.flows import Flows
 from ..systems.reactions import Reactions, mechanism_of
+from .codes import Code
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .derivatives import integrate_differentiably
 from .events import Events
 from .ivp import IVP, first_code
 from .loop import Run
+from .messages import Circumstances
 from .settings import Settings
 from .solution import Solution, Stats
-from .status import Circumstances, Code, Status
+from .status import Status
 from .stops import rounded_up, schedule
 from .tolerances import Tolerances
 
+# It costs no memory, and stops a small model that is stuck within about a second.
 _DEFAULT_MAX_STEPS = 1_000_000
 
 
@@ -64,7 +64,7 @@ def scheme_and_model(
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
     """Solve for one member, with every argument checked and traced."""
-    y0, args = system.completed(y0, args)
+    y0, args = system.filled_in(y0, args)
     build = functools.partial(_problem, system, settings, y0, args)
     ivp, run = integrate_differentiably(build, settings.autodiff)
     packing, ys = ivp.model.packing, run.ys

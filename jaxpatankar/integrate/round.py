@@ -17,11 +17,11 @@ from ..linear.vectors import Vector, everywhere
 from ..schemes.base import Trial, try_step
 from ..schemes.interpolant import Needs
 from .attempt import Attempt
+from .codes import Code
 from .control import TimeStep, first_step_after_jump
 from .ivp import IVP, LoopState, Outcome, Plan, Record, first_code
 from .outputs import Cursor, Piece
 from .running_dry import grown_lag, is_dry, time_to_dry
-from .status import Code
 from .stops import Stops, rounding
 from .tables import choose, read_row
 from .triggers import NONE, Crossing

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict, cast
 
 import jax
 import jax.core
@@ -30,6 +30,9 @@ from .stops import rounding
 from .tolerances import default_rtol, least_rtol
 
 Checked = Array | np.ndarray
+
+# The share by which rounding may change the span: more would show in the results.
+_MOST_ROUNDING = 1e-3
 
 
 class Settings(NamedTuple):
@@ -85,6 +88,11 @@ class Options(TypedDict, total=False):
     autodiff: Autodiff
     backend: Backend
     widen: bool
+
+
+def options_among(arguments: Mapping[str, object]) -> Options:
+    """Pick them from all the arguments of `solve` or `solve_batch`."""
+    return cast(Options, {name: arguments[name] for name in Options.__annotations__})
 
 
 def checked_settings(
@@ -181,7 +189,7 @@ def _checked_ts(given: Times, dtype: np.dtype) -> Checked:
             f"ts[{k}] = {times[k]}. Sort it: positivity holds forwards in time only."
         )
     start, end = dtype.type(first), dtype.type(last)
-    if abs(float(end) - float(start) - span) > 1e-3 * span:
+    if abs(float(end) - float(start) - span) > _MOST_ROUNDING * span:
         raise ValueError(
             f"`ts` runs from {times[0]} to {last}, a span that {dtype} cannot "
             "resolve. Count time from the start, or use float64 (`jax_enable_x64`)."

@@ -23,7 +23,7 @@ from .derivatives import explaining_forward_mode
 from .events import Event
 from .member import solve_member
 from .reporting import reported
-from .settings import checked_settings
+from .settings import checked_settings, options_among
 from .solution import Solution
 
 
@@ -94,26 +94,11 @@ def solve(
         SolveError: The solve failed and `throw` is true. Under `jit` or `vmap` the
             same message comes in a `RuntimeError` of JAX's.
     """
+    options = options_among(locals())
     args = as_args(args)
     y0 = checked_state(system, y0, "y0", args)
     require_start(system, y0, "y0")
-    settings = checked_settings(
-        float_type(y0),
-        ts,
-        scheme,
-        dt,
-        rtol,
-        atol,
-        max_steps,
-        jump_ts,
-        doses,
-        events,
-        interpolate,
-        linear_solver,
-        autodiff,
-        backend,
-        widen,
-    )
+    settings = checked_settings(float_type(y0), ts, **options)
     type(system).review(system, y0, args, settings.dosed)
     if is_eager() and not settings.events:  # An event gets `args` as they are.
         y0, args = type(system).gathered(system, y0, args, not settings.refusal)

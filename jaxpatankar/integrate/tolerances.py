@@ -160,5 +160,5 @@ def least_rtol(dtype: np.dtype) -> float:
 
 @functools.cache
 def default_rtol(dtype: np.dtype) -> float:
-    """The relative tolerance when none is given."""
+    """The relative tolerance when none is given: for about four digits, or three."""
     return 1e-5 if dtype == np.float64 else 1e-4

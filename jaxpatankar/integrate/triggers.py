@@ -152,6 +152,7 @@ class Triggers(NamedTuple):
         """A limit on the first step after a trigger fires at `t`."""
         own = (index == np.arange(len(self._timed), dtype=np.int32)) & self._is_event
         since = jnp.where(own, t - watch.fired_at, jnp.inf).min()
+        # Steps stay above zero, yet short enough to see events that come without end.
         return at_least(_SHARE_OF_LAST * since, 1e-3 * self._instant)
 
     @property

@@ -40,6 +40,8 @@ def usable_denominator(denominator: Array, leaving: Array | None) -> Array:
     usable = at_least(denominator, smallest_denominator(denominator.dtype))
     if leaving is None:
         return usable
+    # What leaves, over the denominator, stays below about 2/3 of the range of
+    # exponents, or half in float32. The rest is for the sums and products that follow.
     stiffest = 2.0**-660 if denominator.dtype == jnp.float64 else 2.0**-70
     return at_least(usable, stiffest * leaving)
 

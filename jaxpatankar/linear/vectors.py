@@ -43,6 +43,7 @@ def everywhere(flags: Iterable[Array]) -> Array:
 def negligible(y: Vector) -> Array:
     """An amount far below any that matters in `y`, yet safe to divide by."""
     dtype, scale = y[0].dtype, lax.stop_gradient(largest(y))
+    # The fifth power of this, or the square in float32, is still in range.
     fraction = 1e-60 if dtype == jnp.float64 else 1e-18
     amount = fraction * jnp.where(scale > 0, scale, 1)
     return at_least(amount, 1e3 * smallest_denominator(dtype))

@@ -1,1 +1,1 @@
-"""Reaction networks as plain, exact data, and the reader of their text. No JAX here."""
+"""Reaction networks as plain data, with a reader for each format. No JAX here."""

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from typing import Literal
 
+# A conversion takes a moment, unless its library hangs on the file.
 MAX_SECONDS = 30
 
 _REFUSED = 3

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 
 from .equations import ARROW, RARE_ARROW
 from .lines import Line
-from .terms import LOCANTS
+from .terms import DECIMAL, LOCANTS
 
+# The characters of a line, and the lines, that are searched for a hint. They keep the
+# refusal of a huge file quick.
 _LONGEST = 300
 _LOOK_AHEAD = 1_000
-_NUMBER = r"[+-]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdD][+-]?[0-9]++)?"
+_NUMBER = f"[+-]?{DECIMAL}(?:[eEdD][+-]?[0-9]++)?"
 _WORD = rf"(?:{_NUMBER}|[^\W\d]\w*+)"
 _RATE = rf"(?:{_NUMBER}|k\w*+)"
 _FORMULA = " In place of `k`, write its formula."

@@ -11,6 +11,7 @@ from .mechanism import Mechanism, Reaction
 from .spelling import letters
 from .terms import appearance, written
 
+# Further causes are only counted, so that they bury nothing.
 _MOST_MESSAGES = 3
 _NOTHING = {"ø", "φ", "null", "none", "nil", "nothing", "empty", "emptyset", "void"}
 _LIGHT = {"hv", "hν", "hυ", "hnu", "h_nu", "h*v", "h*nu", "h·ν", "photon", "light"}

@@ -6,12 +6,13 @@ from collections.abc import Callable
 
 from .formula import Formula, call, negated, product, quotient, total
 from .functions import FUNCTIONS, called
+from .terms import DECIMAL
 
 MAX_BRACKETS = 50
 """The most brackets, signs and powers within each other."""
 
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)(?:_[ds]p)?"
+    rf"\s*(?:(?P<number>{DECIMAL}(?:[eEdD][+-]?[0-9]+)?)(?:_[ds]p)?"
     r'|(?P<name>[^\W\d]\w*|"[^"]+"|\[[^\]\s]+\])'
     r"|(?P<mark>\*\*|[<>=]=|&&|\|\||[-+*/^(),<>]))"
 )

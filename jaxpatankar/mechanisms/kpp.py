@@ -16,9 +16,10 @@ from .kpp_rates import BUILT_IN, KPP_FUNCTIONS
 from .kpp_statements import DECLARATIONS, Statement
 from .mechanism import Amounts, Mechanism, Reaction
 from .spelling import did_you_mean
+from .terms import DECIMAL
 
 _NAME = r"[A-Za-z_]\w*"
-_TERM = re.compile(rf"\s*([+-]?)\s*([0-9]+\.?[0-9]*|\.[0-9]+)?\s*({_NAME})\s*")
+_TERM = re.compile(rf"\s*([+-]?)\s*({DECIMAL})?\s*({_NAME})\s*")
 _DUMMIES = ("HV", "PROD")
 _GROUPS = ("VAR_SPEC", "FIX_SPEC", "ALL_SPEC")
 _TEMPERATURE = re.compile(

@@ -19,9 +19,11 @@ from . import invariants
 from .mechanism import Amounts, Mechanism
 from .spelling import require_among
 
+# The same as in `linear`, which this package cannot import without JAX.
 OUTSIDE = -1
 # Weights multiply the state, so their spread must leave room in float32.
 _MAX_SPREAD = 10**12
+# Weights that conserve nothing exactly are not worth a wider spread.
 _MAX_OPEN_WEIGHT = 1e3
 # A source is explicit and a sink is implicit, so mass made is the worse imbalance.
 _COST_OF_MASS_MADE = 100.0
@@ -91,7 +93,8 @@ def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
     matrix, used = invariants.as_matrix(rows)
     identity = sparse.eye_array(len(rows))
     counts = [len(used), len(rows), len(rows)]
-    # The unknowns are the weights, then the mass made and lost by each reaction.
+    # The unknowns are the weights, then the mass made and lost by each reaction. The
+    # small cost of a weight picks the least among those that do equally well.
     found = optimize.linprog(
         np.repeat([1e-3, _COST_OF_MASS_MADE, 1.0], counts),
         A_eq=cast(np.ndarray, sparse.hstack([matrix, -identity, identity])),

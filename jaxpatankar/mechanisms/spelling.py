@@ -7,8 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from .terms import appearance
 
-_LONGEST, _MOST_LISTED = 40, 30
-_MOST_COMPARED = 5_000
+# Comparing two names takes quadratic time. These keep a hint quick in any mechanism.
+_LONGEST, _MOST_COMPARED = 40, 5_000
+_MOST_LISTED = 30  # about three lines of a message
+# difflib's own cut-off, for a name that is surely wrong; and a stricter one, for a
+# warning about a name that may be right.
+_SIMILAR, _VERY_SIMILAR = 0.6, 0.75
 _CONFUSED = str.maketrans("0аевкмнорстхуαβεζηικμνορτχ", "oaebkmhopctxyabezhikmnoptx")
 
 
@@ -16,7 +20,7 @@ def did_you_mean(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or nothing if none is near."""
     by_letters = {letters(other): other for other in known}
     wanted = letters(str(name))
-    near = [wanted] if wanted in by_letters else _closest(wanted, by_letters, 0.6)
+    near = [wanted] if wanted in by_letters else _closest(wanted, by_letters, _SIMILAR)
     return f" Did you mean {by_letters[near[0]]!r}?" if near else ""
 
 
@@ -48,7 +52,8 @@ def misspellings(
             if not near and k < searches:
                 # Names that differ only in a number are members of a series.
                 alike = (x for x in loose if _unnumbered(x) != _unnumbered(key))
-                near = next((loose[x] for x in _closest(key, alike, 0.75)), None)
+                closest = _closest(key, alike, _VERY_SIMILAR)
+                near = loose[closest[0]] if closest else None
         if near:
             yield name, near
 

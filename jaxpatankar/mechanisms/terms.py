@@ -15,13 +15,13 @@ QUOTE_IT = "If it is one name, put it in double quotes."
 
 _PLAIN_DASHES = str.maketrans(dict.fromkeys(DASHES[1:], "-"))
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)"
-_SCIENTIFIC = re.compile(f"([+-]?{_DECIMAL})(?: ?[eEdD]([+-]?[0-9]+))?")
+DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)"
+_SCIENTIFIC = re.compile(f"([+-]?{DECIMAL})(?: ?[eEdD]([+-]?[0-9]+))?")
 # Pasting flattens a power of ten to `3×10-7`, which only its minus sign still shows.
 _POWER_OF_TEN = re.compile(
-    rf"(?:([+-]?{_DECIMAL}) ?[×xX*·⋅∙] ?|(?!10-))10"
+    rf"(?:([+-]?{DECIMAL}) ?[×xX*·⋅∙] ?|(?!10-))10"
     rf"(?: ?(?:\^|\*\*) ?|(?=-[0-9]))(?:[({{](?=.*[)}}]$)|(?!.*[)}}]$))"
-    rf"([+-]?{_DECIMAL})[)}}]?"
+    rf"([+-]?{DECIMAL})[)}}]?"
 )
 _START = re.compile(rf"[(\[=@_{_RAISED}]|[{DOTS}*.][^\W\d_]|{LOCANTS.pattern}")
 _STRAY = re.compile(r'[";<>“”\ufffd]|(?<![0-9\'′]),|,(?![0-9])')

@@ -26,6 +26,7 @@ _MOST_UNROLLED_REACTIONS = 40
 _MOST_UNROLLED_PRODUCTS = 3000
 """In the stage solves of one step."""
 _MOST_UNROLLED_PRODUCTS_TO_FACTOR = 1500
+"""In the LU of a Jacobian, which a Rosenbrock step needs beside its Patankar solve."""
 # Loops over tables are less than half as fast. So that one more reaction never costs
 # much, the compiler still writes out loops of up to so many operations, and ever fewer
 # until a model has this many times the most species or reactions.
@@ -35,6 +36,7 @@ _WIDEST_BAND = 10
 JACOBIAN_LIMITS = Limits(entries=2**25, products=2**33)
 """A few copies of so many entries fill 2 GB, and so many products take seconds."""
 _STAGE_LIMITS = Limits(entries=2**26, products=2**35)
+"""Wider, since a Patankar scheme is what is left where a Jacobian is too large."""
 
 _WORDS = {
     "separate": "one array a species",

@@ -19,6 +19,7 @@ _IN_NUMPY: dict[str, Callable[..., ArrayLike]] = {
     "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "stack": lambda *xs, axis: np.stack(xs, axis),
+    "transpose": lambda x, permutation: np.transpose(x, permutation),
     "slice": lambda x, start_indices, limit_indices, strides: x[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     ],
@@ -43,6 +44,10 @@ def fold(
     name, params = eqn.primitive.name, eqn.params | changes
     if name in _IN_NUMPY:
         return [np.asarray(_IN_NUMPY[name](*operands, **params))]
+    if name == "unstack":
+        return list(
+            map(np.asarray, np.moveaxis(np.asarray(operands[0]), params["axis"], 0))
+        )
     with jax.ensure_compile_time_eval():
         result = eqn.primitive.bind(*operands, **params)
     return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))

@@ -26,6 +26,9 @@ Value: TypeAlias = Array | np.ndarray
 
 # The matrix of flows of the largest system that is unrolled.
 _MOST_CELLS = 1600
+# A longer array that no cell touches, such as a network's layer, stays whole. This
+# leaves room for any state that is unrolled.
+_LONGEST_TAKEN_APART = 64
 
 
 def is_zero(cell: Cell) -> bool:
@@ -132,8 +135,7 @@ def _apply_to_small(
     if all(constant) and (count or name in ELEMENTWISE or name == "iota"):
         return fold(eqn, operands)
     if count:
-        # Long arrays that no cell touches, such as a network's layers, stay whole.
-        narrow = all(np.size(x) <= 64 for x in operands[:count]) and out.size <= 64
+        narrow = max(out.size, *map(np.size, operands[:count])) <= _LONGEST_TAKEN_APART
         wanted = has_cells or narrow or any(constant) or np.ndim(operands[0]) == 0
         if wanted and all(constant[count:]):
             return _move(eqn, operands[:count], operands[count:])

@@ -11,11 +11,11 @@ from jax import Array
 from ..systems.flows import Ends, Flows
 from .base import Problem, WithDefaults
 
-Rates = dict[Ends, Array]
+FlowRates = dict[Ends, Array]
 
 
 @WithDefaults
-def _linear(t: Array, y: Array, *, k1: float = 5.0, k2: float = 1.0) -> Rates:
+def _linear(t: Array, y: Array, *, k1: float = 5.0, k2: float = 1.0) -> FlowRates:
     return {(0, 1): k1 * y[0], (1, 0): k2 * y[1]}
 
 
@@ -47,7 +47,7 @@ def _npzd(
     remineralisation: float = 0.003,
     p_mortality: float = 0.05,
     z_mortality: float = 0.02,
-) -> Rates:
+) -> FlowRates:
     n, p, z, d = y
     return {
         (0, 1): uptake * n * p / (half_saturation + n),
@@ -82,7 +82,7 @@ def _brusselator(
     k2: float = 1.0,
     k3: float = 1.0,
     k4: float = 1.0,
-) -> Rates:
+) -> FlowRates:
     exchange = k2 * y[1] * y[4]
     return {
         (0, 4): k1 * y[0],
@@ -106,7 +106,7 @@ def brusselator() -> Problem:
 
 
 @WithDefaults
-def _sir(t: Array, y: Array, *, beta: float = 2.0, gamma: float = 1.0) -> Rates:
+def _sir(t: Array, y: Array, *, beta: float = 2.0, gamma: float = 1.0) -> FlowRates:
     return {(0, 1): beta * y[0] * y[1], (1, 2): gamma * y[1]}
 
 
@@ -123,7 +123,7 @@ def sir() -> Problem:
 
 
 @WithDefaults
-def _nonlinmod(t: Array, y: Array, *, mortality: float = 0.3) -> Rates:
+def _nonlinmod(t: Array, y: Array, *, mortality: float = 0.3) -> FlowRates:
     return {(0, 1): y[0] * y[1] / (y[0] + 1), (1, 2): mortality * y[1]}
 
 
@@ -142,7 +142,7 @@ def nonlinmod() -> Problem:
 @WithDefaults
 def _robertson(
     t: Array, y: Array, *, k1: float = 0.04, k2: float = 3e7, k3: float = 1e4
-) -> Rates:
+) -> FlowRates:
     return {(0, 1): k1 * y[0], (1, 2): k2 * y[1] ** 2, (1, 0): k3 * y[1] * y[2]}
 
 
@@ -159,7 +159,7 @@ def robertson() -> Problem:
     )
 
 
-def _bertolazzi(t: Array, y: Array, args: None) -> Rates:
+def _bertolazzi(t: Array, y: Array, args: None) -> FlowRates:
     v = y[1] * y[2]
     gains = (
         5 * v / (0.01 + v**2) + v / (1e-16 + v * (1e-8 + v)),

@@ -14,13 +14,15 @@ from jax import Array
 
 from .._backend import shaped
 from ..model.sparsity import Marks, Tracker, labelled
+from ..systems.base import tried
 from .closures import Closure
 
 Function = Callable[..., Array]
 """`(stages, h)` or `(stages, h, rates)`."""
 
 # An unlikely width for a layer of a network, whose bias would broadcast against it.
-_PROBE = 23
+_ODD_WIDTH = 23
+# Pairs of entries that the tracker may hold: about a gigabyte.
 _MOST_DEPENDENCES = 10**8
 # Trials of a function that the tracker cannot follow. Each changes half of the entries.
 _TRIALS = 32
@@ -64,13 +66,7 @@ class Entrywise(eqx.Module):
             x, h = (jax.ShapeDtypeStruct(s, like.dtype) for s in (shape, ()))
             return Closure.trace(call, [x] * count, [Budget(x, x)] * count, h)  # pyright: ignore[reportArgumentType]
 
-        def attempt(shape: tuple[int, ...]) -> Closure | None:
-            try:
-                return trace(shape)
-            except Exception:  # A mistake of the user's is raised by the last trace.
-                return None
-
-        single, several = attempt(()), attempt((_PROBE,))
+        single, several = tried(trace, ()), tried(trace, (_ODD_WIDTH,))
         found = single or trace(like.shape or (1,))
         if (probed := several or (None if single else found)) and _mixes(probed):
             raise ValueError(

@@ -14,6 +14,7 @@ from .._backend import in_any_member
 T = TypeVar("T")
 Map = Callable[[Array], Array]
 
+# Their Jacobian then takes 200 MB, and seconds to factor.
 _MOST_UNKNOWNS = 5000
 # As a power series in h, the third iterate is right beyond any order that is checked.
 _LEAST_ITERATIONS, _MOST_ITERATIONS = 3, 50

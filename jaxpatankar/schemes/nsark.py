@@ -19,7 +19,7 @@ from .denominators import Coefficient, in_precision, is_fixed
 from .explicit import ExplicitScheme, as_array, like_array, one_number
 from .newton import fixed_point
 from .patankar import nonzero
-from .tableau import Row, Weights, coefficient, entries, known
+from .tableau import Row, Weights, coefficient, entries, known, require_square
 
 
 class Stages(tuple[Array, ...]):
@@ -232,16 +232,7 @@ def _tableau(A: Entries, b: Entries) -> tuple[Entries, Entries]:
         return [x if callable(x) else coefficient(x, name) for x in entries(row)]
 
     rows, weights = [checked(row, "A") for row in entries(A)], checked(b, "b")
-    s = len(weights)
-    if (
-        not s
-        or len(rows) != s
-        or any(len(row) not in (i, i + 1, s) for i, row in enumerate(rows))
-    ):
-        raise ValueError(
-            f"`b` has {s} weights, so `A` must be {s} by {s} (or its rows must stop "
-            f"at the diagonal), but its rows have lengths {[len(r) for r in rows]}."
-        )
+    require_square(rows, len(weights), implicit=True)
     for i, row in enumerate(rows):
         while len(row) > i and not callable(row[-1]) and known(row[-1]) == 0:
             row.pop()

@@ -251,7 +251,10 @@ class PatankarScheme(Scheme):
 
 
 class _Regular(PatankarScheme):
-    """`MPRK43I(1, 1/2)`, each of whose denominators is a stage."""
+    """`MPRK43I(1, 1/2)`, each of whose denominators is a stage.
+
+    It is written out here because `classic` builds on this module.
+    """
 
     order: ClassVar[int] = 3
     embedded_order: ClassVar[None] = None

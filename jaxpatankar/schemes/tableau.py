@@ -1,7 +1,7 @@
 """Checks on the coefficients that users give a scheme."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import SupportsFloat, TypeVar
 
 import jax
@@ -40,16 +40,22 @@ def entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:
     return np.asarray(row).tolist() if is_concrete(row) else list(row)
 
 
+def require_square(rows: Sequence[Sized], s: int, implicit: bool) -> None:
+    """Refuse an A that does not fit s weights. Its rows may stop at the diagonal."""
+    fits = (len(row) in (i, i + implicit, s) for i, row in enumerate(rows))
+    if not s or len(rows) != s or not all(fits):
+        raise ValueError(
+            f"`b` has {s} weights, so `A` must be {s} by {s} (or its rows must stop "
+            f"{'at' if implicit else 'before'} the diagonal), but its rows have "
+            f"lengths {[len(row) for row in rows]}."
+        )
+
+
 def explicit_tableau(A: Matrix, b: Weights) -> tuple[tuple[Row, ...], Row]:
     """Check an explicit Butcher tableau, and cut each row off at the diagonal."""
     weights = tuple(coefficient(x, "b") for x in entries(b))
     rows = [[coefficient(x, "A") for x in entries(row)] for row in entries(A)]
-    s = len(weights)
-    if not s or len(rows) != s or any(len(r) not in (i, s) for i, r in enumerate(rows)):
-        raise ValueError(
-            f"`b` has {s} weights, so `A` must be {s} by {s} (or its rows must stop "
-            f"before the diagonal), but its rows have lengths {[len(r) for r in rows]}."
-        )
+    require_square(rows, len(weights), implicit=False)
     for i, row in enumerate(rows):
         for j in range(i, len(row)):
             if known(row[j]):

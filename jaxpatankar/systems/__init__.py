@@ -1,1 +1,1 @@
-"""A user's model, turned into flows over a known sparsity pattern."""
+"""What users write. A system describes itself: a pattern, and a function for rates."""

@@ -17,7 +17,7 @@ from .._pytrees import is_array
 from .._types import Args, State
 from ..model.description import MassAction, RateLaws
 from ..model.packing import Packing
-from .base import System
+from .base import System, tried
 
 Use = Callable[[Array, State, Args], object]
 
@@ -46,10 +46,7 @@ def with_python_arithmetic(
                 use(t, state, given)
 
         time = jax.ShapeDtypeStruct((), packing.dtype)
-        try:
-            return jax.make_jaxpr(uses)(time, packing.abstract_state()).jaxpr
-        except Exception:  # A mistake is raised when the model itself is traced.
-            return None
+        return tried(lambda: jax.make_jaxpr(uses)(time, packing.abstract_state()).jaxpr)
 
     def convertible(some: list[int]) -> Iterator[int]:
         if traced(some) is not None:

@@ -50,14 +50,8 @@ class System(eqx.Module):
             assert not isinstance(description, MassAction)
             description.rates(jnp.zeros(()), y)
 
-        def takes(y: State) -> bool:
-            try:
-                jax.eval_shape(rates, y)
-            except Exception:
-                return False
-            return True
-
-        return not takes(whole) and takes(labelled)
+        trace = jax.make_jaxpr(rates)
+        return tried(trace, whole) is None and tried(trace, labelled) is not None
 
     def complete(self, y0: State, args: Args = None) -> State:
         """The full initial state, for a system that has defaults for some of it."""
@@ -67,7 +61,7 @@ class System(eqx.Module):
         """The inputs of a direct solve, in a form that fewer compilations can serve."""
         return y0, args
 
-    def completed(self, y0: State, args: Args) -> tuple[State, Args]:
+    def filled_in(self, y0: State, args: Args) -> tuple[State, Args]:
         """The full initial state, and `args` with any constants that follow from it."""
         return self.complete(y0, args), args
 
@@ -78,6 +72,17 @@ class System(eqx.Module):
     @abc.abstractmethod
     def describe(self, y: State, args: Args) -> Description:
         """The pattern of flows and the function for their rates, at states like `y`."""
+
+
+def tried(trace: Callable[..., T], *inputs: object) -> T | None:
+    """The result of tracing a user's function on trial, or `None` if that fails.
+
+    A mistake in the function is raised later, when it is traced in earnest.
+    """
+    try:
+        return trace(*inputs)
+    except Exception:
+        return None
 
 
 class _Lacking(Exception):

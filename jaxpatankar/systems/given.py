@@ -131,8 +131,8 @@ def _is_plain(amount: Array | np.ndarray) -> bool:
     return on_host and (amount.dtype == float or amount.dtype.kind != "f")
 
 
-def completed(kinetics: Kinetics, y0: State, args: Args) -> tuple[State, Args]:
-    """As `System.completed`."""
+def filled_in(kinetics: Kinetics, y0: State, args: Args) -> tuple[State, Args]:
+    """As `System.filled_in`."""
     mechanism = kinetics.mechanism
     if isinstance(args, _Gathered):
         rows = unstack(jnp.asarray(args.values), 0, args.native)

@@ -30,6 +30,7 @@ from .kinetics import Kinetics
 from .observing import Trajectory, observe
 from .own_events import as_event
 
+# A value that is set in a copy is meant for one of the next solves.
 _MOST_COPIES = 8
 
 
@@ -92,6 +93,12 @@ class _Analysis:
         return conservation_laws(changes, range(len(self.mechanism.species)))
 
 
+class _FileText(str):
+    """The text of a file in any format, with what its reader made of it."""
+
+    mechanism: Mechanism
+
+
 class Reactions(System):
     """A network of reactions, one a line, or the model in a file (`from_file`).
 
@@ -117,16 +124,16 @@ class Reactions(System):
 
     _analysis: _Analysis = eqx.field(static=True, repr=False)
 
-    def __init__(self, text: str, *, conserve: Mapping[str, float] | None = None):
-        if isinstance(text, _Analysis):
-            self._analysis = text
-            return
+    def __init__(
+        self, text: str, *, conserve: Mapping[str, float] | None = None
+    ) -> None:
         if not isinstance(text, str):
             raise TypeError(
                 f"`text` must be a string, but got a {type(text).__name__}. Join a "
                 "list of lines with newlines, or use `Reactions.from_file`."
             )
-        self._analysis = _analysed(text, parse(text), conserve)
+        mechanism = text.mechanism if isinstance(text, _FileText) else parse(text)
+        self._analysis = _analysed(str(text), mechanism, conserve)
 
     @classmethod
     def from_file(
@@ -148,10 +155,12 @@ class Reactions(System):
             ValueError: If the file is wrong, or has a feature that is not supported.
         """
         try:
-            analysis = _analysed(*read_file(Path(path), encoding), conserve)
+            content, mechanism = read_file(Path(path), encoding)
+            text = _FileText(content)
+            text.mechanism = mechanism
+            return cls(text, conserve=conserve)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
-        return cls(analysis)  # pyright: ignore[reportArgumentType]
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -245,8 +254,8 @@ class Reactions(System):
     def gathered(self, y0: State, args: Args, native: bool) -> tuple[State, Args]:
         return given.gathered(self._analysis.kinetics, y0, args, native)
 
-    def completed(self, y0: State, args: Args) -> tuple[State, Args]:
-        return given.completed(self._analysis.kinetics, y0, args)
+    def filled_in(self, y0: State, args: Args) -> tuple[State, Args]:
+        return given.filled_in(self._analysis.kinetics, y0, args)
 
     def own_events(self) -> list[OwnEvent]:
         kinetics = self._analysis.kinetics
@@ -269,7 +278,7 @@ def _analysed(
 ) -> _Analysis:
     chosen = {} if conserve is None else chosen_sum(conserve, mechanism)
     analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
-    for reset in mechanism.resets:
+    for reset in mechanism.resets:  # Refuse now what a solve could not locate.
         distance(mechanism, reset.condition)
     for name in (mechanism.species[index] for index in chosen):
         if name in analysis.kinetics.guarding.unguarded:

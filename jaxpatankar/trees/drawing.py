@@ -8,8 +8,7 @@ if TYPE_CHECKING:
 
 # The Okabe–Ito palette, which readers with colour blindness can tell apart.
 _FILLS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_SPACING = 22
-_RADIUS = 8
+_SPACING, _RADIUS = 22, 8  # in pixels
 
 
 def svg(tree: "Tree", label: Callable[[int], str] = str) -> str:

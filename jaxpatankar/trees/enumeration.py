@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from decimal import Decimal
 
 from .drawing import svg
-from .tree import Tree, positive_integer
+from .tree import Tree, whole_number
 
+# All are held in memory, and each further order has several times as many.
 _MOST_TREES = 1_000_000
 # A refusal counts no further than this order, so that it is always quick.
 _HIGHEST_COUNTED = 200
@@ -30,8 +31,8 @@ def count(order: int, colours: int = 1) -> int:
         order: The number of nodes.
         colours: The number of colours that a node can take.
     """
-    order = positive_integer("order", order)
-    return _counts(order, positive_integer("colours", colours))[-1]
+    order = whole_number(order, "order")
+    return _counts(order, whole_number(colours, "colours"))[-1]
 
 
 def of_order(order: int, colours: int = 1) -> tuple[Tree, ...]:
@@ -67,8 +68,8 @@ def up_to_order(order: int, colours: int = 1) -> tuple[Tree, ...]:
 
 def refuse_too_many(order: int, colours: int) -> None:
     """Raise, with the count, if the trees up to this order are too many to list."""
-    order = positive_integer("order", order)
-    colours = positive_integer("colours", colours)
+    order = whole_number(order, "order")
+    colours = whole_number(colours, "colours")
     counts = _counts(min(order, _HIGHEST_COUNTED), colours)
     if sum(counts) > _MOST_TREES:
         exact, total = (

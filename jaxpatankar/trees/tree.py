@@ -23,11 +23,15 @@ Row = Sequence[Entry]
 Matrix = Sequence[Row]
 
 
-def positive_integer(name: str, value: object) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     """Return `value` as an int, or say why it cannot be the argument `name`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or int(value) < least
+    ):
         raise ValueError(
-            f"`{name}` must be a whole number of at least 1, but got {value!r}."
+            f"`{name}` must be a whole number of at least {least}, but got {value!r}."
         )
     return int(value)
 
@@ -59,7 +63,7 @@ class Tree:
                 "example, `Tree([Tree(), Tree(colour=2)])` is a root with two leaves."
             )
         object.__setattr__(self, "order", 1 + sum(t.order for t in subtrees))
-        object.__setattr__(self, "colour", positive_integer("colour", colour))
+        object.__setattr__(self, "colour", whole_number(colour, "colour"))
         object.__setattr__(self, "children", tuple(sorted(subtrees)))
 
     @property

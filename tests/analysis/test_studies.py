@@ -49,6 +49,24 @@ def test_a_failed_run_is_reported():
         convergence(jp.MPE(), broken, [10], reference=FINAL)
 
 
+def opened(tmp_path, text):
+    (tmp_path / "model.ant").write_text(text, "utf-8")
+    return jp.Reactions.from_file(tmp_path / "model.ant")
+
+
+def test_the_reference_has_the_constants_that_follow_from_the_start(tmp_path):
+    model = opened(tmp_path, "A -> B; k * A; A = 5; B = 0; k = A")
+    problem = dataclasses.replace(DECAY, system=model, args=None)
+    errors = convergence(jp.MPE(), problem, [10]).errors
+    np.testing.assert_allclose(errors, implicit_euler_error(10), rtol=1e-9)
+
+
+def test_a_model_with_events_needs_a_reference(tmp_path):
+    model = opened(tmp_path, "A -> B; A; A = 1; B = 0; at time > 2: A = 1")
+    with pytest.raises(ValueError, match=r"events.*`reference`"):
+        convergence(jp.MPE(), dataclasses.replace(DECAY, system=model, args=None))
+
+
 def test_bad_input():
     with pytest.raises(TypeError, match="`problem`"):
         convergence(jp.MPE(), jp.problems.npzd)
