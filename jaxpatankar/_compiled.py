@@ -207,6 +207,9 @@ def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
 
     def call(*operands: PyTree) -> T:
         arrays, skeleton = split(operands)
-        return jitted(skeleton)(arrays)
+        # jax 0.10 would trace again in a derivative rule, where no mesh turns into an
+        # empty one.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(skeleton)(arrays)
 
     return call

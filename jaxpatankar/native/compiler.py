@@ -1,6 +1,7 @@
 """From the jaxpr of one member to the LLVM module that runs a vector of members."""
 
 import collections
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -63,12 +64,9 @@ def translate(
         count == 1 or (count > lanes and largest <= _MOST_ENTRIES_IN_CACHE)
     ):
         lanes *= 2
-    for variable, own in zip(block.inputs, batched):
-        variable.varies = own and count > 1
     tables = _tables_among_results(block)
-    for variable in tables:
-        variable.varies = count > 1
-    mark_varying(block, [*block.inputs, *tables])
+    if count > 1:
+        mark_varying(block, [*itertools.compress(block.inputs, batched), *tables])
     arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
     _write(arrays, block, tables)
     declarations = "\n".join(arrays.code.declarations.values())

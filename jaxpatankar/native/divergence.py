@@ -8,16 +8,16 @@ ACROSS_LANES = ("unvmap_any", "unvmap_max")
 
 
 def mark_varying(block: Block, sources: Iterable[Variable]) -> None:
-    """Spread `varies` from some variables of a block to all that depends on them."""
+    """Mark some variables of a block, and all that depends on them."""
     readers: dict[Variable, list[Variable]] = {}
     for operation in block.walk():
         for source, result in _dependencies(operation):
             readers.setdefault(source, []).append(result)
-    frontier = [x for x in sources if x.varies]
+    frontier = list(sources)
     while frontier:
-        for result in readers.pop(frontier.pop(), ()):
-            result.varies = True
-            frontier.append(result)
+        variable = frontier.pop()
+        variable.varies = True
+        frontier += readers.pop(variable, ())
 
 
 def _dependencies(operation: Operation) -> Iterator[tuple[Variable, Variable]]:
