@@ -118,11 +118,17 @@ def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]
     probing = Probing(take_round, wanted)
 
     def slopes(ivp: IVP, direction: IVP, code: Array) -> Run:
-        def probed(ivp: IVP) -> Run:
+        def probed(ivp: IVP, zero: Array) -> Run:
             ivp = _for_derivatives(ivp, code)
-            return integrate(ivp, probing, probing.start(ivp))
+            # What gets a tangent in the loop starts with one. JAX would otherwise find
+            # that out by differentiating the loop's body, and then do so again.
+            state = probing.start(ivp)
+            start = state.start + zero if ivp.has_triggers else state.start
+            state = state._replace(start=start, y=tuple(x + zero for x in state.y))
+            return integrate(ivp, probing, state)
 
-        again, found = eqx.filter_jvp(probed, (ivp,), (direction,))
+        zero = jnp.zeros((), ivp.model.packing.dtype)
+        again, found = eqx.filter_jvp(probed, (ivp, zero), (direction, zero))
         return _nan_unless((again.code == 0) | (code != 0), found)
 
     return run, in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)

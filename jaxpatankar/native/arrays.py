@@ -53,6 +53,10 @@ class Arrays:
         """The length of the vector that holds one entry."""
         return self.code.lanes if like.varies else 1
 
+    def single(self, like: Like, value: Value) -> Tensor:
+        """The array that is this one number."""
+        return Tensor((), like.dtype, like.varies, lambda _: value)
+
     def in_registers(self, like: Like, values: Sequence[Value]) -> Tensor:
         """The array with these entries."""
         shape = like.shape
@@ -67,6 +71,8 @@ class Arrays:
 
     def constant(self, like: Like, array: np.ndarray) -> Tensor:
         """The array with these numbers."""
+        if not like.shape:
+            return self.single(like, self.code.constant(array.item(), like.dtype))
         if not is_small(like.shape):
             return Tensor.stored(like.shape, self.tables.constant(array), False)
         numbers = [self.code.constant(x, like.dtype) for x in array.flat]

@@ -42,6 +42,12 @@ def _require_known(operation: Operation) -> None:
             raise Unsupported("it does not know a bitcast to another size")
 
 
+def _combiner(operation: Operation) -> Callable[..., Value]:
+    """What an elementwise operation makes of single entries."""
+    _require_known(operation)
+    return functools.partial(ELEMENTWISE[operation.name], **operation.params)
+
+
 class _Carried:
     """Results of a loop or branch: small ones pass in registers, others in memory."""
 
@@ -107,6 +113,11 @@ class Interpreter:
             operands = list(map(read, operation.inputs))
             for x in operation.last_uses:
                 frame.pop(x, None)
+            if operation.name in ELEMENTWISE and not operation.outputs[0].shape:
+                # Nearly all are of this kind, which needs no memory.
+                (out,), values = operation.outputs, [x.at(()) for x in operands]
+                frame[out] = arrays.single(out, _combiner(operation)(*values))
+                continue
             with arrays.holding(operands):
                 results = zip(operation.outputs, self._apply(operation, operands))
             frame.update(pair for pair in results if pair[0] not in operation.last_uses)
@@ -120,10 +131,9 @@ class Interpreter:
         if name in _OWN:
             self._arrays.settle(operands)
             return getattr(self, f"_{name}")(operation, operands)
-        _require_known(operation)
         if name in ELEMENTWISE:
-            combine = functools.partial(ELEMENTWISE[name], **params)
-            return [self._arrays.elementwise(outs[0], combine, *operands)]
+            return [self._arrays.elementwise(outs[0], _combiner(operation), *operands)]
+        _require_known(operation)
         if name in indexing.RULES:
             params = {**params, "trusted": operation.trusted}
         if name in _SEVERAL:
