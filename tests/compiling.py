@@ -1,11 +1,15 @@
+"""XLA's settings. With its defaults, a third of the tests' time goes on its code."""
+
 import jax
-import pytest
 
+# For each option, the value that compiles soonest and then the default. None of them
+# touches the library's own machine code, or how XLA rewrites a program.
+_OPTIONS = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_cpu_parallel_codegen_split_count": (1, 32),
+}
+if jax.__version_info__ < (0, 11):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = (False, True)
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """For tests that spend nearly all of their time in XLA's compiler."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+QUICK_FLAGS = " ".join(f"--{k}={x}".lower() for k, (x, _) in _OPTIONS.items())
+DEFAULT_OPTIONS = {name: default for name, (_, default) in _OPTIONS.items()}

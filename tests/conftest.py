@@ -1,8 +1,12 @@
 import gc
+import os
 
 import jax
 from hypothesis import HealthCheck, settings
 
+from .compiling import QUICK_FLAGS
+
+os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, and looking them over takes long.
 gc.set_threshold(200_000, 50, 100)

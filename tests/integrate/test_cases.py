@@ -8,15 +8,8 @@ import pytest
 import jaxpatankar as jp
 
 from ..models import DECAY, NPZD, ROBERTSON
+from .marks import both_defaults, both_modes
 
-both_defaults = pytest.mark.parametrize(
-    "scheme", [jp.MPRK43I(), jp.RosenbrockPatankar()], ids=["MPRK43I", "Rosenbrock"]
-)
-both_modes = pytest.mark.parametrize(
-    ("derivative", "autodiff"),
-    [(jax.grad, "reverse"), (jax.jacfwd, "forward")],
-    ids=["reverse", "forward"],
-)
 ROOT = jp.Flows(lambda t, y, p: {(None, 0): p, (None, 1): jnp.sqrt(y[0])})
 
 

@@ -72,7 +72,7 @@ def test_the_hessian_at_a_zero(options):
     [
         (jp.MPRK43I(), "auto"),
         (jp.MPRK43I(), "dense"),
-        pytest.param(jp.RosenbrockPatankar(), "dense", marks=pytest.mark.slow),
+        (jp.RosenbrockPatankar(), "dense"),
     ],
     ids=["unrolled", "dense", "Rosenbrock-dense"],
 )

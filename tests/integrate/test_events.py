@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import jaxpatankar as jp
 
 from ..models import DECAY, ROBERTSON, central_differences
+from .marks import both_modes
 
 HALF = jp.Event(lambda t, y, k: 0.5 - y[0])
 REFILL = jp.Event(HALF.when, lambda t, y, k: {0: y[0] + 0.5})
@@ -19,11 +20,6 @@ steppings = pytest.mark.parametrize(
         {"dt": 0.001},
     ],
     ids=["default", "landing", "MPRK4", "fixed"],
-)
-both_modes = pytest.mark.parametrize(
-    ("derivative", "autodiff"),
-    [(jax.jacrev, "reverse"), (jax.jacfwd, "forward")],
-    ids=["reverse", "forward"],
 )
 
 
@@ -217,7 +213,6 @@ def test_a_mistake_in_an_event_is_named(event, message):
         jp.solve(DECAY, [1, 0], [0, 2], 1.0, events=[event()])
 
 
-@pytest.mark.slow
 def test_an_event_in_a_large_mechanism_on_both_paths():
     chain = jp.Reactions("\n".join(f"A{k} -> A{k + 1} : 1" for k in range(45)))
     refill = jp.Event(lambda t, y, _: 0.5 - y["A0"], lambda t, y, _: {"A0": 1.0})

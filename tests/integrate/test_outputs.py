@@ -13,11 +13,9 @@ import jaxpatankar as jp
 
 from ..catalogue import SCHEMES
 from ..models import DECAY, FORCED, NPZD, ROBERTSON, by_scipy
+from .marks import both_defaults
 
 ADAPTIVE = [name for name, scheme in SCHEMES.items() if scheme.embedded_order]
-both_defaults = pytest.mark.parametrize(
-    "scheme", [jp.MPRK43I(), jp.RosenbrockPatankar()], ids=["MPRK43I", "Rosenbrock"]
-)
 
 
 @both_defaults

@@ -10,7 +10,9 @@ from jax import lax
 import jaxpatankar as jp
 
 from ..catalogue import SCHEMES
-from ..models import DECAY, FORCED
+from ..compiling import DEFAULT_OPTIONS
+from ..models import DECAY, FORCED, ROBERTSON
+from .marks import both_defaults
 
 RING = np.arange(30)
 KNOTS = np.linspace(0, 1, 40)
@@ -58,7 +60,7 @@ SYSTEMS = {
 }
 
 
-def on_both_paths(fn, *operands):
+def on_both_paths(fn, *operands, xla_options=None):
     """`fn(backend, *operands)` with each backend."""
     results = []
     for backend in ("auto", "jax"):
@@ -67,7 +69,7 @@ def on_both_paths(fn, *operands):
         assert ("@jaxpatankar_kernel" in text) == (backend == "auto")
         # The loop would show if even one kernel had fallen back.
         assert ("stablehlo.while" in text) == (backend == "jax")
-        results.append(lowered.compile()(*operands))
+        results.append(lowered.compile(xla_options)(*operands))
     return results
 
 
@@ -77,18 +79,7 @@ def assert_close(results, rtol):
         np.testing.assert_allclose(found, expected, rtol=0, atol=atol)
 
 
-def slow_unless(quick, names):
-    return [
-        pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in names
-    ]
-
-
-# Between them, these have every kind of stepper and of denominator.
-KINDS = {"MPRK22(2)", "MPRK43I(1,0.5)", "MPRK4", "SSPMPRK43", "MPDeC(2)", "GeCo2"}
-KINDS |= {"GeCo3", "RosenbrockPatankar"}
-
-
-@pytest.mark.parametrize("name", slow_unless(KINDS, SCHEMES))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_every_scheme_agrees_on_both_paths(name):
     def solve(backend, y0):
         options = {"scheme": SCHEMES[name], "dt": 0.25, "backend": backend}
@@ -100,10 +91,19 @@ def test_every_scheme_agrees_on_both_paths(name):
     assert_close(results, 1e-13)
 
 
-QUICK = {"table", "network", "small Reactions", "Split"}
+@both_defaults
+def test_xlas_fastest_code_keeps_the_guarantees_on_stiff_steps(scheme):
+    def solve(backend, y0):
+        options = {"scheme": scheme, "dt": 1e6, "backend": backend}
+        return jp.solve_batch(ROBERTSON.system, y0, [0, 1e6, 1e8], **options).ys
+
+    y0 = np.array([[1, 0, 0], [0.5, 1e-9, 0.5], [0, 1, 0], [1e-200, 0, 1]])
+    for ys in on_both_paths(solve, y0, xla_options=DEFAULT_OPTIONS):
+        assert ys.min() >= 0
+        np.testing.assert_allclose(ys.sum(-1) / y0.sum(-1, keepdims=True), 1, 1e-13)
 
 
-@pytest.mark.parametrize("name", slow_unless(QUICK, SYSTEMS))
+@pytest.mark.parametrize("name", SYSTEMS)
 def test_every_kind_of_system_and_its_gradient_agree_on_both_paths(name):
     system, shape, options = SYSTEMS[name]
     y0 = np.random.default_rng(0).uniform(0.1, 1, (5, *shape))

@@ -10,11 +10,8 @@ from scipy.integrate import quad
 
 import jaxpatankar as jp
 
-both_modes = pytest.mark.parametrize(
-    ("derivative", "autodiff"),
-    [(jax.grad, "reverse"), (jax.jacfwd, "forward")],
-    ids=["reverse", "forward"],
-)
+from .marks import both_modes
+
 steppings = pytest.mark.parametrize(
     "options",
     [{}, {"scheme": jp.MPRK43I(), "rtol": 1e-7}, {"dt": 0.02}],
@@ -224,11 +221,7 @@ def test_what_lies_downstream_of_a_demand(system, scheme, dtype):
 
 
 @every_demand
-@pytest.mark.parametrize(
-    ("derivative", "autodiff"),
-    [(jax.grad, "reverse"), (jax.jacfwd, "forward")],
-    ids=["reverse", "forward"],
-)
+@both_modes
 @pytest.mark.parametrize("scheme", [None, jp.MPRK43I()], ids=["default", "MPRK43I"])
 def test_the_gradient_downstream_of_a_demand(system, scheme, derivative, autodiff):
     def blood(k1, k0, gut):

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 import jaxpatankar as jp
 
+from ..models import DECAY
+
 GECO = [jp.GeCo1(), jp.GeCo2(), jp.GeCo3(), jp.GeCo4()]
 every_geco = pytest.mark.parametrize("scheme", GECO, ids=lambda s: type(s).__name__)
-DECAY = jp.Flows(lambda t, y, k: {(0, 1): k * y[0]})
 
 
 def production(t, y, args):

@@ -5,8 +5,6 @@ import pytest
 
 import jaxpatankar as jp
 
-from ..compiling import quick_compilation as quick_compilation
-
 LOGISTIC = jp.Split(lambda t, y, r: [r * y, -r * y**2])
 HEUN = [[0, 0], [1, 0]], [0.5, 0.5]
 

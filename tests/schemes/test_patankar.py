@@ -41,14 +41,8 @@ def test_a_step_matches_its_formula(name, solver):
     np.testing.assert_allclose(out.y, expected(FORMULAS[name]), rtol=1e-13)
 
 
-HIGH_ORDERS = [(k, "gauss-lobatto") for k in range(5, 11)]
-HIGH_ORDERS += [
-    pytest.param(k, "equispaced", marks=pytest.mark.slow if k > 6 else ())
-    for k in range(5, 11)
-]
-
-
-@pytest.mark.parametrize(("order", "nodes"), HIGH_ORDERS)
+@pytest.mark.parametrize("nodes", ["gauss-lobatto", "equispaced"])
+@pytest.mark.parametrize("order", range(5, 11))
 def test_mpdec_of_high_order_matches_a_formula_of_that_order(order, nodes):
     """Such orders show only beyond double precision."""
     with jax.disable_jit():

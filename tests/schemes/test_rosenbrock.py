@@ -76,7 +76,6 @@ def test_every_linear_invariant_is_kept(problem, invariants):
     assert (ys >= 0).all()
 
 
-@pytest.mark.slow
 def test_pollu_gradient_by_all_rate_constants():
     p = jp.problems.pollu()
 
@@ -137,7 +136,7 @@ def test_the_fallback_notices_a_rate_that_starts_within_the_step():
     assert abs(out.y - out.embedded)[2] >= 1 / 8
 
 
-def test_a_larger_system_takes_the_dense_jacobian():
+def test_a_larger_system_in_which_every_species_feeds_every_other():
     rates = np.random.default_rng(0).lognormal(0, 3, (45, 45))
     system = jp.PDS(lambda t, y, k: k * y[None, :])
     y0 = jnp.zeros(45).at[0].set(1)

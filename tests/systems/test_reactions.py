@@ -110,7 +110,7 @@ def test_gradients_reach_constants_and_amounts():
     assert by_args["k"] == pytest.approx(2 * np.exp(-1), rel=1e-7)
 
 
-@pytest.mark.parametrize("size", [200, 2100], ids=["full matrix", "band"])
+@pytest.mark.parametrize("size", [200, 2100])
 def test_a_long_chain_follows_the_poisson_distribution(size):
     lines = [f"S{i} -> S{i + 1} : {'k' if i % 2 else 2}" for i in range(size)]
     lines += ["S0 -> S0 + 2 X : 1", "2 X -> X2 : 0", "X -> : 1"]

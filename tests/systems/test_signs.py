@@ -64,7 +64,6 @@ def test_hodgkin_and_huxley(options, dtype):
     assert sol.ys["V"][-1] == pytest.approx(-73.815705, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_the_time_of_a_spike_has_its_derivative():
     spike = jp.Event(lambda t, y, current: y["V"])
 

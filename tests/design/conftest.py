@@ -1,1 +1,0 @@
-from ..compiling import quick_compilation as quick_compilation
