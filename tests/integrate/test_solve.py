@@ -1,4 +1,5 @@
 import collections
+import inspect
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
+from jaxpatankar.integrate.settings import Options, checked_settings
 
 from ..models import DECAY, NPZD, by_scipy
 
@@ -146,6 +148,7 @@ def test_importing_changes_no_setting_and_float32_is_the_default():
 import jax
 before = dict(jax.config.values)
 import jaxpatankar as jp
+from jaxpatankar.integrate.settings import Options, checked_settings
 jp.analysis, jp.design
 assert all(jax.config.values[name] == value for name, value in before.items())
 p = jp.problems.robertson()
@@ -155,3 +158,14 @@ assert sol.ys.dtype == "float32" and abs(sol.ys[-1, 0] - 0.617234882) < 1e-4
     subprocess.run(
         [sys.executable, "-W", "error::UserWarning", "-c", script], check=True
     )
+
+
+@pytest.mark.parametrize("entry", [jp.solve, jp.solve_batch])
+def test_every_option_reaches_the_settings_with_the_same_default(entry):
+    def defaults(fn):
+        parameters = inspect.signature(fn).parameters.items()
+        return {name: x.default for name, x in parameters if name in options}
+
+    options = entry.__kwdefaults__.keys() - {"in_axes", "throw"}
+    assert options == Options.__annotations__.keys()
+    assert defaults(entry) == defaults(checked_settings)
