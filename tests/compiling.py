@@ -1,9 +1,9 @@
-"""XLA's settings. With its defaults, a third of the tests' time goes on its code."""
+"""XLA's settings. With its defaults, it takes a third of the tests' time to compile."""
 
 import jax
 
 # For each option, the value that compiles soonest and then the default. None of them
-# touches the library's own machine code, or how XLA rewrites a program.
+# touches the library's own machine code.
 _OPTIONS = {
     "xla_backend_optimization_level": (0, 3),
     "xla_cpu_parallel_codegen_split_count": (1, 32),

@@ -51,16 +51,14 @@ class Yardstick:
         return np.ravel(self._packing.pack(state)[0])
 
     def _integrate(self) -> np.ndarray:
-        problem, packing = self.problem, self._packing
-        system = problem.system
+        problem, packing, system = self.problem, self._packing, self.problem.system
         if system.own_events():
             raise ValueError(
                 "The model of `problem` has events, which SciPy's reference solution "
                 "would miss. Give the true final state as `reference`."
             )
-        model = build_model(
-            system.describe(*system.filled_in(problem.y0, problem.args)), solves=0
-        )
+        y0, args = system.filled_in(problem.y0, problem.args)
+        model = build_model(system.describe(y0, args), solves=0)
 
         def derivative(t: Array, flat: Array) -> Array:
             # SciPy's stages may dip below zero, where rates such as √y do not exist.

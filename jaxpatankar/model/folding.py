@@ -45,9 +45,8 @@ def fold(
     if name in _IN_NUMPY:
         return [np.asarray(_IN_NUMPY[name](*operands, **params))]
     if name == "unstack":
-        return list(
-            map(np.asarray, np.moveaxis(np.asarray(operands[0]), params["axis"], 0))
-        )
+        rows = np.moveaxis(np.asarray(operands[0]), params["axis"], 0)
+        return list(map(np.asarray, rows))
     with jax.ensure_compile_time_eval():
         result = eqn.primitive.bind(*operands, **params)
     return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))

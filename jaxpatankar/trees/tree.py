@@ -25,15 +25,12 @@ Matrix = Sequence[Row]
 
 def whole_number(value: object, name: str, least: int = 1) -> int:
     """Return `value` as an int, or say why it cannot be the argument `name`."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or int(value) < least
-    ):
+    number = int(value) if isinstance(value, numbers.Integral) else None
+    if number is None or isinstance(value, bool) or number < least:
         raise ValueError(
             f"`{name}` must be a whole number of at least {least}, but got {value!r}."
         )
-    return int(value)
+    return number
 
 
 @dataclass(frozen=True, order=True, init=False, repr=False, slots=True)

@@ -148,7 +148,6 @@ def test_importing_changes_no_setting_and_float32_is_the_default():
 import jax
 before = dict(jax.config.values)
 import jaxpatankar as jp
-from jaxpatankar.integrate.settings import Options, checked_settings
 jp.analysis, jp.design
 assert all(jax.config.values[name] == value for name, value in before.items())
 p = jp.problems.robertson()
