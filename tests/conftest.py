@@ -24,3 +24,8 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The notebooks take longest. Run last, they would leave the other cores idle."""
     items.sort(key=lambda item: item.get_closest_marker("notebook") is None)
+
+
+def pytest_sessionfinish():
+    """pytest ends by looking over every object, and xdist would interrupt that wait."""
+    gc.freeze()
