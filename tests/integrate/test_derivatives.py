@@ -9,6 +9,7 @@ import jaxpatankar as jp
 from jaxpatankar.integrate import adjoint
 
 from ..models import DECAY, central_differences, forced
+from .marks import both_modes
 
 SCALED = jp.Flows(lambda t, y, k: forced(t, y) | {(0, None): k * y[0] * y[1]})
 POINT = np.array([1.5, 0.5, 0.7, 0.1, 0.63, 1.27, 0.8])
@@ -23,18 +24,14 @@ def outputs(x, **options):
 @pytest.mark.parametrize(
     "options", [{"dt": 0.05}, {"rtol": 1e-10}], ids=["fixed", "adaptive"]
 )
-@pytest.mark.parametrize(
-    ("jacobian", "autodiff"), [(jax.jacrev, "reverse"), (jax.jacfwd, "forward")]
-)
-def test_derivatives_match_finite_differences(jacobian, autodiff, options):
+@both_modes
+def test_derivatives_match_finite_differences(derivative, autodiff, options):
     plain = jax.jit(lambda x: outputs(x, **options))
-    derivative = jacobian(lambda x: outputs(x, autodiff=autodiff, **options))
+    jacobian = derivative(lambda x: outputs(x, autodiff=autodiff, **options))
     points = np.stack([POINT, 1.03 * POINT])
     expected = [central_differences(plain, x, 1e-5) for x in points]
-    np.testing.assert_allclose(derivative(POINT), expected[0], atol=1e-7)
-    np.testing.assert_allclose(
-        jax.jit(jax.vmap(derivative))(points), expected, atol=1e-7
-    )
+    np.testing.assert_allclose(jacobian(POINT), expected[0], atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jacobian))(points), expected, atol=1e-7)
 
 
 def test_a_step_works_in_every_mode():
