@@ -5,6 +5,7 @@ other become one on arrays, so that the code hardly grows with the model.
 """
 
 import collections
+import dataclasses
 import enum
 import functools
 import itertools
@@ -46,16 +47,11 @@ class _Node(NamedTuple):
     """A whole exponent, the position of a component, or the name of an input."""
 
 
-class _Ref(int):
-    """The number of a node, which equals no float."""
+@dataclasses.dataclass(frozen=True, order=True, slots=True)
+class _Ref:
+    """The place of a node. It is no number, so that none can be taken for it."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Ref) and int(self) == int(other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = int.__hash__
+    index: int
 
 
 Value = float | _Ref
@@ -84,7 +80,7 @@ class Evaluation:
     ) -> None:
         self._definitions, self._given, self._time = definitions, given, time
         self._positions = {name: k for k, name in enumerate(species)}
-        self._nodes: list[_Node] = []
+        self._nodes: dict[_Ref, _Node] = {}
         self._refs: dict[_Node, _Ref] = {}
         self._seen: dict[Formula, Value] = {}
         self._results = [self._visit(x) for x in formulas]
@@ -117,8 +113,8 @@ class Evaluation:
 
     def _ref(self, node: _Node) -> _Ref:
         if node not in self._refs:
-            self._refs[node] = _Ref(len(self._nodes))
-            self._nodes.append(node)
+            self._refs[node] = ref = _Ref(len(self._nodes))
+            self._nodes[ref] = node
         return self._refs[node]
 
     def _applied(
@@ -196,7 +192,7 @@ class Evaluation:
     @functools.cached_property
     def _needed(self) -> list[_Ref]:
         needed = {x for x in self._results if isinstance(x, _Ref)}
-        for k in reversed(self._refs.values()):
+        for k in reversed(self._nodes):
             if k in needed:
                 needed.update(x for x in self._nodes[k].operands if isinstance(x, _Ref))
         return sorted(needed)

@@ -48,3 +48,9 @@ def test_a_large_ring_runs_from_arrays():
     np.testing.assert_allclose(
         jp.solve(model, y0, [0, 2], {"K": 0.3}).ys[-1], right, 1e-4
     )
+
+
+def test_a_whole_number_is_not_taken_for_another_part_of_the_formulas():
+    model = jp.Reactions("B -> C ; 2*B\nA -> D ; A*B\nA(0) = 10\nB(0) = 1")
+    right = 10 * np.exp(np.expm1(-2) / 2)
+    assert jp.solve(model, None, [0, 1]).ys["A"][-1] == pytest.approx(right, rel=1e-5)
