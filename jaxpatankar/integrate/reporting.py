@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._backend import in_any_member
+from .._backend import in_any_member, is_eager
 from .._pytrees import is_known
 from .accuracy import is_untrustworthy
 from .solution import Solution, SolveError, Stats
@@ -22,14 +22,16 @@ _ADVICE = " Pass `throw=False` to get this in `.status` instead."
 
 def reported(solution: Solution, throw: bool) -> Solution:
     """Warn and raise now if the solution is known, or raise when it is computed."""
-    code = solution.status.code
+    # Under `grad` alone, the status is known once it is rid of its derivative.
+    status = solution.status if is_eager() else lax.stop_gradient(solution.status)
+    code = status.code
     if isinstance(code, jax.core.Tracer) or not getattr(
         code, "is_fully_addressable", True
     ):
-        return _checked_later(solution) if throw else solution
+        return _checked_later(solution, status) if throw else solution
     if throw and len(failed := np.asarray(code).ravel().nonzero()[0]):
-        status = solution.status[failed[0]] if code.ndim else solution.status
-        _raise(code.shape, status, len(failed), failed[0])
+        first = status[failed[0]] if code.ndim else status
+        _raise(code.shape, first, len(failed), failed[0])
     if is_known(solution.stats.error):
         _warn_of_long_steps(solution.stats)
     return solution
@@ -49,10 +51,16 @@ def _raise(
     raise SolveError(f"{which}{status}{_ADVICE}")
 
 
-def _checked_later(solution: Solution) -> Solution:
+def _checked_later(solution: Solution, status: Status) -> Solution:
     """Make every result wait for the check, and so every derivative too."""
-    status, flag = lax.stop_gradient(solution.status), jnp.asarray(True)
-    failed, shape = status.code != 0, status.code.shape
+    passed = _passes(status)
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
+
+
+@jax.jit  # Outside `jit`, a bare `cond` would be compiled again at each call.
+def _passes(status: Status) -> Array:
+    """True, unless it raises."""
+    failed, shape, flag = status.code != 0, status.code.shape, jnp.asarray(True)
 
     def check() -> Array:
         numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
@@ -67,8 +75,7 @@ def _checked_later(solution: Solution) -> Solution:
         report = functools.partial(_raise, shape)
         return jax.pure_callback(report, flag, *facts, vmap_method="sequential")
 
-    passed = lax.cond(in_any_member(failed.any()), check, lambda: flag)
-    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
+    return lax.cond(in_any_member(failed.any()), check, lambda: flag)
 
 
 def _warn_of_long_steps(stats: Stats) -> None:
