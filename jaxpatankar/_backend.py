@@ -10,14 +10,17 @@ import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
+    Primitive,
     Var,
     find_top_trace,
+    jaxpr_as_fun,
     jaxprs_in_params,
+    primitives,
 )
 from jax.interpreters import ad, mlir, partial_eval
 from jax.typing import ArrayLike
@@ -45,6 +48,20 @@ MOVEMENT = names(
     """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
     transpose unstack"""
 )
+
+_OF_JAX = {
+    x.name: x
+    for module in (primitives, lax)
+    for x in vars(module).values()
+    if isinstance(x, Primitive)
+}
+
+
+def name_of(eqn: JaxprEqn) -> str:
+    """That of its primitive, unless a user's has taken the name of one of JAX's."""
+    name = eqn.primitive.name
+    is_own = _OF_JAX.get(name, eqn.primitive) is eqn.primitive
+    return name if is_own else f"another {name}"
 
 
 def is_eager() -> bool:
@@ -107,7 +124,7 @@ def is_float(atom: jax.core.Atom) -> bool:
 
 def has_while_loop(jaxpr: Jaxpr) -> bool:
     """Whether it has a loop that reverse mode may refuse."""
-    return any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
+    return any(name_of(eqn) == "while" for eqn in equations(jaxpr))
 
 
 def parts(source: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
@@ -164,7 +181,7 @@ _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromk
 
 def called(eqn: JaxprEqn) -> Call | None:
     """The call that gives an equation's value on the CPU, if it is only a call."""
-    name, params, count = eqn.primitive.name, eqn.params, len(eqn.invars)
+    name, params, count = name_of(eqn), eqn.params, len(eqn.invars)
     if name in _CALLS:
         return Call(params[_CALLS[name]], range(count))
     if name == "custom_linear_solve":
@@ -176,6 +193,8 @@ def called(eqn: JaxprEqn) -> Call | None:
         # From `lax.platform_dependent`, whose default branch has `None` and is last.
         on_cpu = [own is None or "cpu" in own for own in platforms]
         return Call(params["branches"][on_cpu.index(True)], range(1, count))
+    if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+        return Call(_with_one_test(eqn), range(count))
     if name == "call_hi_primitive":  # A function of jax.numpy's, defined by others.
         primitive = params["_prim"]
 
@@ -185,6 +204,30 @@ def called(eqn: JaxprEqn) -> Call | None:
 
         return Call(jax.make_jaxpr(expanded)(*map(shaped, eqn.invars)), range(count))
     return None
+
+
+def _with_one_test(loop: JaxprEqn) -> ClosedJaxpr:
+    """A `while` to which `vmap` gave a test for each member, as a plain one.
+
+    It runs until all have ended, and holds those that have. They lead each array.
+    """
+    test, body = loop.params["cond_jaxpr"], loop.params["body_jaxpr"]
+    first, second = loop.params["cond_nconsts"], len(loop.invars) - len(loop.outvars)
+
+    def plain(*operands: Array) -> list[Array]:
+        def tested(state: list[Array]) -> tuple[Array, list[Array]]:
+            return jaxpr_as_fun(test)(*operands[:first], *state)[0], state
+
+        def step(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            going, state = carry
+            moved = jaxpr_as_fun(body)(*operands[first:second], *state)
+            flags = (lax.broadcast_in_dim(going, x.shape, axes) for x in state)
+            return tested(list(map(lax.select, flags, moved, state)))
+
+        axes, start = range(test.out_avals[0].ndim), tested(list(operands[second:]))
+        return lax.while_loop(lambda carry: carry[0].any(), step, start)[1]
+
+    return jax.make_jaxpr(plain)(*map(shaped, loop.invars))
 
 
 def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:

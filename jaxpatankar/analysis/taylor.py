@@ -25,6 +25,7 @@ from .._backend import (
     MOVEMENT,
     called,
     equations,
+    name_of,
     names,
     parts,
     pruned,
@@ -109,7 +110,7 @@ def _run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
 
 def _bind(eqn: JaxprEqn, inputs: Sequence[_Plain]) -> list[_Plain]:
     typed = [np.asarray(x, shaped(v).dtype) for x, v in zip(inputs, eqn.invars)]
-    if (ufunc := _UFUNCS.get(eqn.primitive.name)) and _is_float(typed[0]):
+    if (ufunc := _UFUNCS.get(name_of(eqn))) and _is_float(typed[0]):
         return [np.asarray(ufunc(*typed))]
     return [*fold(eqn, typed)]
 
@@ -119,7 +120,7 @@ def _is_float(x: _Plain) -> bool:
 
 
 def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name != "custom_linear_solve" and (call := called(eqn)):
         return _run(call.jaxpr, [inputs[k] for k in call.operands])
     if name in _CONTROL:
@@ -230,7 +231,7 @@ def _term_by_term(eqn: JaxprEqn, inputs: Sequence[_Value], degree: int) -> list[
     def term(x: _Value, k: int) -> _Plain:
         if isinstance(x, _Varying):
             return x.series.terms[..., k]
-        is_factor = eqn.primitive.name == "dot_general"
+        is_factor = name_of(eqn) == "dot_general"
         return np.zeros_like(x) if k and _is_float(x) and not is_factor else x
 
     results = [_bind(eqn, [term(x, k) for x in inputs]) for k in range(degree + 1)]
@@ -305,22 +306,9 @@ def _while(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
     carry = inputs[second:]
-    while np.any(
-        going := _number(*_run(eqn.params["cond_jaxpr"], [*inputs[:first], *carry]))
-    ):
-        moved = _run(eqn.params["body_jaxpr"], [*inputs[first:second], *carry])
-        carry = moved if going.all() else [_where(going, *x) for x in zip(moved, carry)]
+    while _number(*_run(eqn.params["cond_jaxpr"], [*inputs[:first], *carry])):
+        carry = _run(eqn.params["body_jaxpr"], [*inputs[first:second], *carry])
     return carry
-
-
-def _where(going: _Plain, new: _Value, old: _Value) -> _Value:
-    """Under `vmap`, a loop holds the members that have ended. They lead each array."""
-    going = np.expand_dims(going, tuple(range(going.ndim, _number(new).ndim)))
-    number = np.where(going, _number(new), _number(old))
-    degrees = [x.series.degree for x in (new, old) if isinstance(x, _Varying)]
-    if not degrees:
-        return number
-    return _Varying(number, _choose("select_n", [going, old, new], degrees[0]))
 
 
 def _scan(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from .._backend import is_float, opened
+from .._backend import is_float, name_of, opened
 from .._compiled import traced_once
 from .._pytrees import Skeleton, split
 from .._types import Autodiff
@@ -157,7 +157,7 @@ class _Setup:
             return not isinstance(x, Literal) and x in moved
 
         for eqn in self.jaxpr.eqns:
-            if any(map(moves, eqn.invars)) and eqn.primitive.name != "stop_gradient":
+            if any(map(moves, eqn.invars)) and name_of(eqn) != "stop_gradient":
                 moved.update(filter(is_float, eqn.outvars))
         flagged = self.skeleton.fill(map(moves, self.jaxpr.outvars))
         return jax.tree.map(lambda x: x is True, flagged)

@@ -22,6 +22,7 @@ from .program import Program
 from .regrowth import find_regrowth
 from .switches import find_switches
 from .traced import Traced
+from .tracked import Input
 
 
 class NoJacobian(ValueError):
@@ -65,7 +66,8 @@ def build_model(
     signed = isinstance(description, Terms)
     switching, unwatched = None, None
     if steps:
-        switching, unwatched = find_switches(rates, given, signed, adaptive)
+        kinks = Input.TIME if adaptive else Input.NONE
+        switching, unwatched = find_switches(rates, given, signed, kinks)
     kind = RateLawForm if has_laws else TracedForm
     form = kind(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)

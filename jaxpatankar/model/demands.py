@@ -30,6 +30,7 @@ from .ends import as_leaves, ends_of_flows
 from .jacobian import column_colours
 from .locking import always_below
 from .packing import Packing
+from .recognition import Kind, known_as
 from .sparsity import Marks, Tracker, labelled
 from .traced import Traced
 
@@ -48,7 +49,7 @@ class _Vanishing(Tracker):
     """Finds the entries that go to zero as some of the inputs fall to zero."""
 
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
-        name, out = eqn.primitive.name, _backend.shaped(eqn.outvars[0])
+        name, out = _backend.name_of(eqn), _backend.shaped(eqn.outvars[0])
         values = [x.value for x in operands if x.value is not None]
         compares = out.dtype == bool and [x.dtype.kind for x in values] == ["f", "f"]
         if compares and np.equal(*values).any():
@@ -64,7 +65,7 @@ class _Vanishing(Tracker):
         ]
 
 
-@jax.jit
+@known_as(Kind.SMOOTH)
 def unless_tiny(demand: Array) -> Array:
     """Zero for a rate that is only a constant times the tiny amount that it got."""
     # The power leaves room for a constant of 1e120, or of 1e15 in float32.
@@ -146,7 +147,7 @@ class Demands:
             return self.rates(t, self._state(flat.at[self.components].set(own)))
 
         eqns = _backend.equations(self.rates.closed.jaxpr)
-        if not any(eqn.primitive.name in _STEEP_AT_ZERO for eqn in eqns):
+        if not any(_backend.name_of(eqn) in _STEEP_AT_ZERO for eqn in eqns):
             return rates(0)
 
         def joined(near: Array, exact: Array) -> Array:
@@ -189,7 +190,7 @@ class _Smooth(Tracker):
 
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
         varies = any(x.depends is not None for x in operands)
-        if varies and eqn.primitive.name in _CORNERS:
+        if varies and _backend.name_of(eqn) in _CORNERS:
             raise _Corner
         return super().apply(eqn, operands)
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from .._backend import MOVEMENT
+from .._backend import MOVEMENT, name_of
 
 # For each indexing primitive, how many leading operands are data and not indices.
 _INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
@@ -41,7 +41,7 @@ def fold(
     eqn: JaxprEqn, operands: Sequence[ArrayLike], **changes: int
 ) -> list[np.ndarray]:
     """Evaluate a primitive on constants, now."""
-    name, params = eqn.primitive.name, eqn.params | changes
+    name, params = name_of(eqn), eqn.params | changes
     if name in _IN_NUMPY:
         return [np.asarray(_IN_NUMPY[name](*operands, **params))]
     if name == "unstack":
@@ -54,7 +54,7 @@ def fold(
 
 def moved_operands(eqn: JaxprEqn) -> int:
     """How many leading operands a primitive only moves. The others are indices."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     return len(eqn.invars) if name in MOVEMENT else _INDEXING.get(name, 0)
 
 
@@ -67,7 +67,7 @@ def origins(
         count = math.prod(shape)
         labels.append(np.arange(first, first + count, dtype=np.int32).reshape(shape))
         first += count
-    out_of_bounds = {"fill_value": -1} if eqn.primitive.name == "gather" else {}
+    out_of_bounds = {"fill_value": -1} if name_of(eqn) == "gather" else {}
     return fold(eqn, [*labels, *indices], **out_of_bounds)
 
 

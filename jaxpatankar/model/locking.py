@@ -5,6 +5,7 @@ distance, which is negative for as long as the mode is right. The time loop loca
 zero as it does that of an event.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from .. import _backend
 from ..linear.guards import with_value
+from .recognition import Kind, kind_of, known_as
 from .tracked import Input, Sign, Tracked, constant, is_guard, joined
 
 # Every crossing interrupts all cells, so larger arrays of the state are not watched.
@@ -24,7 +26,7 @@ MOST_WATCHED_ENTRIES = 64
 # Two sides that differ by so many rounding units may only be noise at an equilibrium.
 _NOISE = 4
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 # For each, the range of the numbers that it takes to n.
 _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "floor": lambda n: (n, n + 1),
@@ -32,7 +34,8 @@ _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "round": lambda n: (n - 0.5, n + 0.5),
     "trunc": lambda n: (jnp.where(n > 0, n, n - 1), jnp.where(n < 0, n, n + 1)),
 }
-_KINKS = ("abs", "max", "min")
+# For each, whether it takes the larger of two numbers or the smaller.
+_KINKS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1, "clamp": 1}
 _HIDING = {
     "cond": "a branch of `lax.cond` or `lax.switch`",
     "scan": "a loop",
@@ -41,16 +44,15 @@ _HIDING = {
     "argmax": "`argmax`",
     "argmin": "`argmin`",
 }
-_TABLES = ("searchsorted", "_interp")
-_DIVISIONS = ("remainder", "floor_divide", "divmod")
-# Functions of JAX's, and ours, that compare but are continuous.
-_CONTINUOUS = _backend.names(
-    """both_ways celu elu hard_tanh hypot leaky_relu nan_to_num ndtr selu sinc
-    softplus sparse_plus unless_tiny"""
-)
+# For each, its results out of the quotient and the remainder.
+_DIVISIONS = {
+    Kind.QUOTIENT: slice(1),
+    Kind.REMAINDER: slice(1, 2),
+    Kind.QUOTIENT_AND_REMAINDER: slice(2),
+}
 
 
-@jax.jit
+@known_as(Kind.ALWAYS_WATCHED)
 def always_below(x: Array, bound: Array) -> Array:
     """`x < bound`, which is watched however many entries it has."""
     return x < bound
@@ -72,19 +74,29 @@ def _is_real_float(atom: jax.core.Atom) -> bool:
 
 def _jumps(eqn: JaxprEqn) -> bool:
     names = (*_COMPARISONS, *_ROUNDINGS, "rem", "sign")
-    return eqn.primitive.name in names and _is_real_float(eqn.invars[0])
+    return _backend.name_of(eqn) in names and _is_real_float(eqn.invars[0])
 
 
 def _hides_a_jump(eqn: JaxprEqn) -> bool:
     inner = list(jaxprs_in_params(eqn.params))
     found = (_jumps(x) for jaxpr in inner for x in _backend.equations(jaxpr))
-    return eqn.primitive.name in _HIDING and (not inner or any(found))
+    return _backend.name_of(eqn) in _HIDING and (not inner or any(found))
+
+
+def _is_division(call: JaxprEqn, kind: Kind | None) -> bool:
+    """Whether it is one of floats, on operands that need no axes added."""
+    out = call.outvars[0] if kind in _DIVISIONS else None
+    shapes = {_backend.shaped(x).shape for x in (*call.invars, *call.outvars)}
+    return out is not None and _is_real_float(out) and len(shapes - {()}) <= 1
 
 
 class Locking:
-    """Evaluates a jaxpr with its switches held at `modes`, if any are given."""
+    """Evaluates a jaxpr with its switches held at `modes`, if any are given.
 
-    def __init__(self, modes: Array | None, kinks: bool) -> None:
+    A corner counts as a switch if it depends on no inputs but `kinks`.
+    """
+
+    def __init__(self, modes: Array | None, kinks: Input) -> None:
         self._modes, self._kinks, self._count = modes, kinks, 0
         self.switches: list[Switch] = []
         self.unwatched: list[str] = []
@@ -113,65 +125,86 @@ class Locking:
     def _apply(
         self, jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Tracked], always: bool
     ) -> list[Tracked]:
-        name, whole = eqn.primitive.name, joined(0, operands)
-        called = eqn.params["name"] if name == "jit" else None
-        if called is not None and called not in (*_CONTINUOUS, *_DIVISIONS, *_TABLES):
-            inner = eqn.params["jaxpr"]
-            return self.run(inner, operands, called == "always_below")
+        name, inputs = _backend.name_of(eqn), joined(0, operands).inputs
+        kind, bends = None, bool(inputs) and inputs in self._kinks
+        if name == "jit":
+            kind = kind_of(eqn)
+            is_hidden = kind is Kind.SMOOTH or (kind is Kind.CORNERED and not bends)
+            if not (is_hidden or kind is Kind.SEARCH or _is_division(eqn, kind)):
+                inner = eqn.params["jaxpr"]
+                return self.run(inner, operands, kind is Kind.ALWAYS_WATCHED)
         pairs = zip(eqn.invars, operands)
         given = {x: value.array for x, value in pairs if not isinstance(x, Literal)}
         raw = _backend.run_equations(jaxpr, [eqn], given, list(eqn.outvars))
-        few = always or all(x.size <= MOST_WATCHED_ENTRIES for x in raw)
-        found, timed = None, whole.inputs == Input.TIME
-        if whole.inputs and (few or timed):
-            found = self._locked(eqn, called or name, operands, raw)
-        elif whole.inputs and _jumps(eqn) and not is_guard(operands):
+        most = math.inf if always or inputs == Input.TIME else MOST_WATCHED_ENTRIES
+        found = None
+        if bends and name in _KINKS and _is_real_float(eqn.invars[0]):
+            if 0 < max(np.size(x.array) for x in operands) <= most:
+                found = self._kinked(eqn, operands)
+        elif inputs and all(x.size <= most for x in raw):
+            found = self._locked(eqn, kind, operands, raw)
+        elif inputs and _jumps(eqn) and not is_guard(operands):
             self.unwatched.append(f"an array of over {MOST_WATCHED_ENTRIES} entries")
-        if whole.inputs and _hides_a_jump(eqn):
+        if inputs and _hides_a_jump(eqn):
             self.unwatched.append(_HIDING[name])
-        if timed and self._kinks and not found:
-            found = self._kinked(eqn, called or name, operands, raw[0])
         return found or [joined(x, operands, name) for x in raw]
 
-    def _kinked(
-        self, eqn: JaxprEqn, name: str, operands: list[Tracked], raw: Array
-    ) -> list[Tracked] | None:
-        """Those of a continuous function of t with corners, which can hide a pulse."""
-        if name == "_interp" and np.size(operands[1].array) > 1:
-            inner = eqn.params["jaxpr"]
-            # A periodic table takes a remainder first.
-            if not any(x.params.get("name") == "remainder" for x in inner.eqns):
-                return [self._interpolated(inner, operands, raw)]
-        if name not in _KINKS or not _is_real_float(eqn.outvars[0]):
-            return None
-        a, b = operands[0].array, operands[-1].array
-        b = jnp.negative(a) if name == "abs" else b
-        side = -1 if name == "min" else 1
-        pair = [operands[0], operands[-1]._replace(array=b)]
-        first = self._compared(pair, side, side * jnp.subtract(a, b) > 0)
-        return [joined(jnp.where(first.array, a, b), [*operands, first])]
+    def _kinked(self, eqn: JaxprEqn, operands: list[Tracked]) -> list[Tracked] | None:
+        """Those of a continuous function with corners, which can hide a pulse."""
+        name, x = _backend.name_of(eqn), operands[0]
+        if name == "abs":
+            opposite = x._replace(array=jnp.negative(x.array))
+            return [self._extreme(x, opposite, 1)] if x.sign == Sign.ANY else None
+        if name == "clamp":
+            return [self._extreme(self._extreme(x, operands[1], 1), operands[2], -1)]
+        if "axes" not in eqn.params:
+            pair = x, operands[1]
+            return None if is_guard(pair) else [self._extreme(*pair, _KINKS[name])]
+        axes, shape = eqn.params["axes"], _backend.shaped(eqn.outvars[0]).shape
+        rows = jnp.moveaxis(x.array, axes, range(len(axes))).reshape(-1, *shape)
+        while half := len(rows) // 2:
+            a, b = (joined(rows[k : k + half], [x]) for k in (0, half))
+            x = self._extreme(a, b, _KINKS[name])
+            rows = jnp.concatenate([x.array, rows[2 * half :]])
+        return [joined(rows[0], [x])]
+
+    def _extreme(self, a: Tracked, b: Tracked, side: int) -> Tracked:
+        """The larger of two values or, on the side -1, the smaller."""
+        first = self._compared([a, b], side, side * jnp.subtract(a.array, b.array) > 0)
+        return joined(jnp.where(first.array, a.array, b.array), [a, b, first])
+
+    def _divided(
+        self, operands: list[Tracked], raw: Array, is_rest: bool, rounding: str
+    ) -> list[Tracked]:
+        """The quotient and the remainder, given the one that JAX found."""
+        x, period = (jnp.asarray(x.array, raw.dtype) for x in operands)
+        # A quotient may round up to a whole number that the exact one has not reached.
+        fresh = jnp.round((x - raw) / period) if is_rest else raw
+        count = self._stairs(joined(x / period, operands), fresh, _ROUNDINGS[rounding])
+        rest = x - count.array * jnp.where(count.array == 0, 0, period)
+        if rounding == "floor":  # Rounding must not take it below zero.
+            rest = with_value(rest, jnp.where(rest * period < 0, 0, rest))
+        return [count, joined(rest, [*operands, count])]
 
     def _locked(
-        self, eqn: JaxprEqn, name: str, operands: list[Tracked], raw: list[Array]
+        self,
+        eqn: JaxprEqn,
+        kind: Kind | None,
+        operands: list[Tracked],
+        raw: list[Array],
     ) -> list[Tracked] | None:
         """The results of an equation that is a switch."""
-        if name in (*_DIVISIONS, "rem") and _is_real_float(eqn.outvars[-1]):
-            x, period = (jnp.asarray(x.array, raw[-1].dtype) for x in operands)
-            kind = "trunc" if name == "rem" else "floor"
-            ratio = joined(x / period, operands)
-            count = self._stairs(
-                ratio, getattr(jnp, kind)(ratio.array), _ROUNDINGS[kind]
-            )
-            rest = x - count.array * period
-            if name != "rem":  # Rounding must not take it below zero.
-                rest = with_value(rest, jnp.where(rest * period < 0, 0, rest))
-            results = {"floor_divide": [count], "divmod": [count]}.get(name, [])
-            return [*results, joined(rest, [*operands, count])][: len(raw)]
-        if name == "searchsorted" and len(operands) == 2:
+        name = _backend.name_of(eqn)
+        if kind in _DIVISIONS:
+            is_rest = kind is Kind.REMAINDER
+            return self._divided(operands, raw[0], is_rest, "floor")[_DIVISIONS[kind]]
+        if kind is Kind.SEARCH:
             index = self._looked_up(operands[1], operands[0], raw[0])
             return [index._replace(array=jnp.asarray(index.array, raw[0].dtype))]
         if not eqn.invars or not _is_real_float(eqn.invars[0]):
             return None
+        if name == "rem":
+            return self._divided(operands, raw[0], True, "trunc")[1:]
         if name in _ROUNDINGS:
             return [self._stairs(operands[0], raw[0], _ROUNDINGS[name])]
         if name == "convert_element_type" and raw[0].dtype.kind in "iu":
@@ -228,45 +261,19 @@ class Locking:
         self._watch(jnp.where(held, -margin, margin), raw != held, fresh, operands)
         return self._held(held, operands, 1)
 
-    def _interpolated(
-        self, interp: ClosedJaxpr, operands: list[Tracked], raw: Array
-    ) -> Tracked:
-        """`jnp.interp`, as the straight line of one segment."""
-        x, knots, values = (jnp.asarray(x.array, raw.dtype) for x in operands[:3])
-        segment = jnp.searchsorted(knots, x, "right")
-        held = self._looked_up(operands[0], operands[1], segment)
-        k, span = jnp.asarray(held.array, jnp.int32), knots[-1] - knots[0]
-        right = jnp.clip(k, 1, len(knots) - 1)
-        width, rise = (row[right] - row[right - 1] for row in (knots, values))
-        line = values[right] + (x - knots[right]) * rise / jnp.where(
-            width > 0, width, 1
-        )
-
-        def at(point: Array) -> Array:
-            given = (
-                jnp.full_like(operands[0].array, point),
-                *(x.array for x in operands[1:]),
-            )
-            return jax.core.eval_jaxpr(interp.jaxpr, interp.consts, *given)[0]
-
-        # Beyond each end it is straight too, whatever `left` and `right` were.
-        for end, step, place in ((knots[0], -span, 0), (knots[-1], span, len(knots))):
-            near, far = at(end + step), at(end + 2 * step)
-            beyond = near + (x - (end + step)) * (
-                (far - near) / jnp.where(span > 0, step, 1)
-            )
-            line = jnp.where(k == place, beyond, line)
-        return joined(line, [*operands, held])
-
     def _looked_up(self, x: Tracked, knots: Tracked, index: Array) -> Tracked:
-        """The place of `x` among sorted knots."""
-        like = jnp.result_type(x.array, 0.0)
+        """The place of `x` among sorted knots, which may lead with axes of a `vmap`."""
+        like, members = jnp.result_type(x.array, 0.0), np.shape(knots.array)[:-1]
         ends = jnp.pad(
-            jnp.asarray(knots.array, like), 1, constant_values=(-jnp.inf, jnp.inf)
+            jnp.asarray(knots.array, like),
+            [*((0, 0) for _ in members), (1, 1)],
+            constant_values=(-jnp.inf, jnp.inf),
         )
 
         def bounds(held: Array) -> tuple[Array, Array]:
-            return ends[held.astype(jnp.int32)], ends[held.astype(jnp.int32) + 1]
+            k = held.astype(jnp.int32).reshape(*members, -1)
+            low, high = (jnp.take_along_axis(ends, x, -1, "clip") for x in (k, k + 1))
+            return low.reshape(held.shape), high.reshape(held.shape)
 
         return self._stairs(joined(x.array, [x, knots]), index.astype(like), bounds)
 
@@ -287,11 +294,11 @@ def may_switch(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     """A quick look, which spares most models the search."""
 
     def may(eqn: JaxprEqn) -> bool:
-        name = eqn.primitive.name
+        name = _backend.name_of(eqn)
         if name == "jit":
-            called = eqn.params["name"]
-            inside = called not in _CONTINUOUS and may_switch(eqn.params["jaxpr"])
-            return inside or called in _TABLES
+            kind = kind_of(eqn)
+            inside = kind is not Kind.SMOOTH and may_switch(eqn.params["jaxpr"])
+            return inside or kind is Kind.SEARCH
         if name == "convert_element_type":
             return _is_real_float(eqn.invars[0]) and not _is_real_float(eqn.outvars[0])
         bends = name in _KINKS and _is_real_float(eqn.invars[0])

@@ -17,6 +17,7 @@ from .._backend import (
     equations,
     has_while_loop,
     is_float,
+    name_of,
     pruned,
     run_equations,
 )
@@ -161,9 +162,9 @@ class Program(eqx.Module):
         constants = set(self.code.constants)
 
         def is_polynomial(eqn: JaxprEqn) -> bool:
-            if eqn.primitive.name == "div":
+            if name_of(eqn) == "div":
                 return constants.issuperset(_variables(eqn.invars[1:]))
-            return eqn.primitive.name in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
+            return name_of(eqn) in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
 
         return all(map(is_polynomial, self.code.eqns))
 
@@ -175,7 +176,7 @@ class Program(eqx.Module):
     @property
     def tied_to_precision(self) -> str | None:
         """What in the rates would fail or change in another precision, if anything."""
-        names = (eqn.primitive.name for eqn in equations(self.code.jaxpr))
+        names = (name_of(eqn) for eqn in equations(self.code.jaxpr))
         return next(
             (_OF_ONE_PRECISION[x] for x in names if x in _OF_ONE_PRECISION), None
         )
@@ -188,7 +189,7 @@ class Program(eqx.Module):
 
 def _refusing_jvp(eqns: Sequence[JaxprEqn]) -> Iterator[str]:
     for eqn in eqns:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if name in _NO_JVP and any(map(is_float, _variables(eqn.invars))):
             yield _NO_JVP[name]
         elif name != "custom_jvp_call":

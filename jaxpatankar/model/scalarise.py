@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .._backend import ELEMENTWISE, run_equations, shaped
+from .._backend import ELEMENTWISE, name_of, run_equations, shaped
 from .folding import fold, moved_operands, origins, targets
 
 Cell: TypeAlias = Array | np.generic
@@ -107,7 +107,7 @@ def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Va
 
 
 def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name == "jit":
         inner = eqn.params["jaxpr"]
         return _interpret(inner.jaxpr, inner.consts, operands)
@@ -128,7 +128,7 @@ def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[V
 def _apply_to_small(
     eqn: JaxprEqn, operands: Sequence[Value], out: jax.core.ShapedArray
 ) -> Sequence[Value] | None:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     constant = [_is_constant(x) for x in operands]
     has_cells = any(map(_is_cells, operands))
     count = moved_operands(eqn)
@@ -155,7 +155,7 @@ def _apply_to_small(
 
 def _is_mask(eqn: JaxprEqn, operands: Sequence[Value]) -> bool:
     """Whether this is a product with a constant array, whose zeros are structural."""
-    return eqn.primitive.name == "mul" and any(
+    return name_of(eqn) == "mul" and any(
         _is_constant(x) and x.ndim and not x.all() for x in operands
     )
 
@@ -166,7 +166,7 @@ def _total(cells: Sequence[Cell]) -> Cell:
 
 
 def _scalar(eqn: JaxprEqn, cells: Sequence[Cell]) -> Cell:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name == "mul" or name == "div":
         for cell in cells if name == "mul" else cells[:1]:
             if is_zero(cell):
@@ -183,7 +183,7 @@ def _scalar(eqn: JaxprEqn, cells: Sequence[Cell]) -> Cell:
 def _move(
     eqn: JaxprEqn, data: Sequence[Value], indices: Sequence[Value]
 ) -> Sequence[Value] | None:
-    if eqn.primitive.name == "dynamic_slice" and np.ndim(data[0]) == 1:
+    if name_of(eqn) == "dynamic_slice" and np.ndim(data[0]) == 1:
         # JAX would take the last entry, and so hide the mistake.
         size, start = len(data[0]), int(indices[0])
         if start >= size and eqn.params["slice_sizes"] == (1,):
@@ -204,7 +204,7 @@ def _scatter(
     shape = np.shape(target)
     places = targets(eqn, shape, indices, np.shape(updates))
     cells = list(_split(target).flat)
-    adds = eqn.primitive.name == "scatter-add"
+    adds = name_of(eqn) == "scatter-add"
     for place, update in zip(places, _split(updates).flat):
         if place >= 0:
             cells[place] = _total([cells[place], update]) if adds else update

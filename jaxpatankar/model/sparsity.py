@@ -39,6 +39,13 @@ _KEEP_ZERO = (
     "neg",
     "sub",
 )
+_SCATTERS = _backend.names(
+    "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub"
+)
+_REDUCTIONS = _backend.names(
+    "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reduce_xor"
+)
+_CUMULATIVE = _backend.names("cumlogsumexp cummax cummin cumprod cumsum")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,7 +166,7 @@ class Tracker:
 
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
         """The marks of the results of one equation."""
-        name, avals = eqn.primitive.name, list(map(_backend.shaped, eqn.outvars))
+        name, avals = _backend.name_of(eqn), list(map(_backend.shaped, eqn.outvars))
         shapes, values = [x.shape for x in avals], [x.value for x in operands]
         if name != "custom_linear_solve" and (call := _backend.called(eqn)) is not None:
             # A rule of the user's may give a slope where the function itself has none.
@@ -181,7 +188,7 @@ class Tracker:
         indices = [x for x in values[count:] if x is not None]
         if count and count + len(indices) == len(values):
             return self._moved(eqn, operands[:count], indices)
-        if name.startswith("scatter") and values[1] is not None:
+        if name in _SCATTERS and values[1] is not None:
             whole, _, updates = operands
             places = targets(eqn, whole.shape, values[1], updates.shape)
             reads = _picking(places, whole.nonzero.size).T
@@ -190,10 +197,10 @@ class Tracker:
             )
             applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
             return [Marks.unknown(found.shape, found.depends) if applies else found]
-        if name.startswith("reduce_") and "axes" in eqn.params:
+        if name in _REDUCTIONS:
             found = self._summed(operands[0], eqn.params["axes"])
             return [Marks.unknown(shapes[0], found.depends)]
-        if name.startswith("cum"):
+        if name in _CUMULATIVE:
             return [
                 self._cumulative(operands[0], eqn.params["axis"], eqn.params["reverse"])
             ]
@@ -201,11 +208,18 @@ class Tracker:
             return [self._dot(eqn, shapes[0], *operands)]
         if name == "cond":
             ways = zip(*(self.run(x, operands[1:]) for x in eqn.params["branches"]))
-            return list(map(_either, shapes, ways))
+            return self._decided_by(operands[0], list(map(_either, shapes, ways)))
         if name in ("scan", "while") and (found := self._loop(eqn, operands)):
             return list(map(self._stretched, found, shapes))
         every = _either((), [self._summed(x, range(len(x.shape))) for x in operands])
         return [self._stretched(Marks.unknown((), every.depends), x) for x in shapes]
+
+    def _decided_by(self, choice: Marks, results: list[Marks]) -> list[Marks]:
+        """Results that also depend on all that a choice does, if there are no cuts."""
+        if choice.depends is None:
+            return results
+        own = Marks(np.zeros((), bool), choice.depends)
+        return [_either(x.shape, [x, self._stretched(own, x.shape)]) for x in results]
 
     def _read(self, reads: Compressed, x: Marks, shape: Shape) -> Marks:
         """The marks of an array whose entries are sums of those of `x`."""
@@ -321,13 +335,12 @@ class Tracker:
 
     def _loop(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks] | None:
         """Marks that hold after any number of rounds, if a few rounds find them."""
-        if eqn.primitive.name == "scan":
+        test, own = eqn.params.get("cond_jaxpr"), eqn.params.get("cond_nconsts", 0)
+        of_test, operands = operands[:own], operands[own:]
+        if test is None:
             body, (first, count) = eqn.params["jaxpr"], _backend.scan_counts(eqn)
         else:
-            body, operands = (
-                eqn.params["body_jaxpr"],
-                operands[eqn.params["cond_nconsts"] :],
-            )
+            body = eqn.params["body_jaxpr"]
             first, count = eqn.params["body_nconsts"], len(eqn.outvars)
         carry = [
             Marks.unknown(x.shape, x.depends) for x in operands[first : first + count]
@@ -338,6 +351,8 @@ class Tracker:
         ]
         for _ in range(_MOST_ROUNDS):
             results = self.run(body, [*operands[:first], *carry, *rows])
+            if test is not None and not self._cuts:
+                results = self._decided_by(*self.run(test, [*of_test, *carry]), results)
             before, carry = (
                 carry,
                 [_either(x.shape, [x, y]) for x, y in zip(carry, results)],

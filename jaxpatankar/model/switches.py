@@ -31,11 +31,11 @@ class Switching(NamedTuple):
 
 
 def find_switches(
-    rates: Traced, packing: Packing, signed: bool, kinks: bool
+    rates: Traced, packing: Packing, signed: bool, kinks: Input
 ) -> tuple[Switching | None, str | None]:
     """The switches in some rates, and a place where others cannot be held, if any.
 
-    `signed` rates may be negative. With `kinks`, corners in time count as switches.
+    `signed` rates may be negative. Corners count if they depend only on `kinks`.
     """
     if not may_switch(rates.closed):
         return None, None

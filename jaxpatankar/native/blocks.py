@@ -116,7 +116,7 @@ def _inline(
             for operation in body.walk():
                 operation.trusted = True
             into += body.operations
-        elif eqn.primitive.name not in _IDENTITIES:
+        elif _backend.name_of(eqn) not in _IDENTITIES:
             results = [_variable(x.aval) for x in eqn.outvars]
             into.append(_operation(eqn, operands, results))
         known |= zip(eqn.outvars, results)
@@ -126,7 +126,7 @@ def _inline(
 def _operation(
     eqn: JaxprEqn, inputs: list[Variable], outputs: list[Variable]
 ) -> Operation:
-    name, params, inner = eqn.primitive.name, eqn.params, ()
+    name, params, inner = _backend.name_of(eqn), eqn.params, ()
     if name == "while":
         inner = params["cond_jaxpr"], params["body_jaxpr"]
         params = {"test_constants": params["cond_nconsts"]}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr
 
-from .._backend import equations, shaped
+from .._backend import equations, name_of, shaped
 from .._compiled import ask_for_integers
 from .._pytrees import is_array
 from .._types import Args, State
@@ -69,7 +69,7 @@ def _is_signed(dtype: jnp.dtype) -> bool:
 
 def _multiplies_integers(jaxpr: Jaxpr) -> bool:
     return any(
-        eqn.primitive.name in ("mul", "integer_pow")
+        name_of(eqn) in ("mul", "integer_pow")
         and _is_signed(shaped(eqn.outvars[0]).dtype)
         for eqn in equations(jaxpr)
     )

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +13,7 @@ from ..linear.network import OUTSIDE, PairFlows, Rates
 from ..linear.vectors import accumulate
 from ..model.description import NamedFlows
 from ..model.packing import Packing, is_named
+from ..model.recognition import Kind, known_as
 from .base import System, call_explaining
 from .inputs import without_signs
 
@@ -96,7 +96,7 @@ class Flows(System):
         return NamedFlows(packing, rates)
 
 
-@jax.jit
+@known_as(Kind.SMOOTH)
 def both_ways(rate: Array) -> tuple[Array, Array]:
     """The flows forwards and backwards. Their difference is as smooth as the rate."""
     return jnp.where(rate < 0, 0, rate), jnp.where(rate < 0, -rate, 0)

@@ -69,6 +69,12 @@ CASES = {
         lambda h: lax.while_loop(lambda x: x < 5, lambda x: x * (2 + h), 1 + h),
         lambda h: (1 + h) * (2 + h) ** 3,
     ),
+    "mapped while": (
+        lambda h: jax.vmap(
+            lambda x: lax.while_loop(lambda x: x < 5, lambda x: x * (2 + h), x + h)
+        )(jnp.array([3.0, 1])).sum(),
+        lambda h: (3 + h) * (2 + h) + (1 + h) * (2 + h) ** 3,
+    ),
     "scan": (scan, lambda h: (3 + h) * (2 + h) * (2 + h)),
     "scatter": (scatter, scatter_exactly),
     "solve": (solve, lambda h: (mp.exp(h) - 2 * h) / (h * mp.exp(h) - 2 - 2 * h)),
