@@ -9,7 +9,7 @@ from .functions import FUNCTIONS, called
 from .terms import DECIMAL
 
 MAX_BRACKETS = 50
-"""The most brackets, signs and powers within each other."""
+"""The most brackets within each other."""
 
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{DECIMAL}(?:[eEdD][+-]?[0-9]+)?)(?:_[ds]p)?"
@@ -21,19 +21,23 @@ _RELATIONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq"}
 
 Caller = Callable[..., Formula]
 """Makes the formula of a call from a function's name and its operands."""
+Literal = Callable[[str, float], Formula]
+"""Makes the formula of a number from its text and its value."""
 
 
 def _standard(name: str, *operands: Formula) -> Formula:
     return called(FUNCTIONS, name, *operands)
 
 
-def read_formula(text: str, caller: Caller = _standard) -> Formula:
+def read_formula(
+    text: str, caller: Caller = _standard, literal: Literal = lambda _, value: value
+) -> Formula:
     """Read arithmetic with `^` or `**`, comparisons, `&&`, `||` and calls.
 
     Raises:
         ValueError: With the cause, if it is not a formula.
     """
-    reader = _Reader(text, caller)
+    reader = _Reader(text, caller, literal)
     formula = reader.either()
     reader.expect("")
     return formula
@@ -56,9 +60,9 @@ def _tokens(text: str) -> list[tuple[str, str]]:
 class _Reader:
     """One method for each level of precedence, from the loosest."""
 
-    def __init__(self, text: str, caller: Caller) -> None:
+    def __init__(self, text: str, caller: Caller, literal: Literal) -> None:
         self._tokens = [("mark", ""), *reversed(_tokens(text))]
-        self._caller, self._depth = caller, 0
+        self._caller, self._literal, self._depth = caller, literal, 0
 
     def _take(self, *marks: str) -> str | None:
         kind, text = self._tokens[-1]
@@ -112,25 +116,37 @@ class _Reader:
                 factors = [quotient(product(*factors), self._power())]
         return product(*factors)
 
-    def _power(self) -> Formula:
+    def _within(self, part: Callable[[], Formula]) -> Formula:
         self._depth += 1
         if self._depth > MAX_BRACKETS:
             raise ValueError(
                 f"the formula is nested over the limit of {MAX_BRACKETS} brackets. "
                 "Give a part of it a name."
             )
-        if sign := self._take("+", "-"):
-            found = self._power() if sign == "+" else negated(self._power())
-        else:
-            found = self._atom()
-            if self._take("^", "**"):
-                found = call("power", found, self._power())
+        found = part()
         self._depth -= 1
         return found
 
+    def _sign(self) -> int:
+        sign = 1
+        while mark := self._take("+", "-"):
+            sign = sign if mark == "+" else -sign
+        return sign
+
+    def _power(self) -> Formula:
+        """A tower of signed powers, which is worked out from its top."""
+        tower = [(self._sign(), self._atom())]
+        while self._take("^", "**"):
+            tower.append((self._sign(), self._atom()))
+        above: list[Formula] = []
+        for sign, base in reversed(tower):
+            found = call("power", base, *above) if above else base
+            above = [found if sign > 0 else negated(found)]
+        return above[0]
+
     def _atom(self) -> Formula:
         if self._take("("):
-            inner = self.either()
+            inner = self._within(self.either)
             self.expect(")")
             return inner
         kind, text = self._tokens[-1]
@@ -141,9 +157,9 @@ class _Reader:
         if kind == "number":
             if math.isinf(value := float(re.sub("[dD]", "e", text))):
                 raise ValueError(f"{text} is too large for float64. Change the units.")
-            return value
+            return self._literal(text, value)
         if not self._take("("):
             return text.strip('"')
-        operands = self._list(",", self.either)
+        operands = self._list(",", lambda: self._within(self.either))
         self.expect(")")
         return self._caller(text, *operands)

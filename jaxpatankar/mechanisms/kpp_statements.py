@@ -1,5 +1,6 @@
 """From KPP's files to their statements, with each include in its place."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,13 +14,15 @@ MAX_INCLUDES = 100
 
 _PIECE = re.compile(
     r"(?P<comment>\{[^}]*\}|//[^\n]*)"
-    r"|\#INLINE\s+(?P<inline>(?s:.*?))\#ENDINLINE"
-    r"|\#(?P<include>INCLUDE|MODEL)[ \t]+(?P<file>[^\s{]+)"
-    r"|\#(?!INLINE)(?P<command>\w+)|(?P<end>;)|(?P<text>[^{#;/]+|/)|(?P<stray>(?s:.))",
+    r"|\#\s*+INLINE\s+(?P<inline>(?s:.*?))\#ENDINLINE"
+    r"|\#\s*+(?P<include>INCLUDE|MODEL|INTEGRATOR)\s+(?P<file>[^\s{#;]+)"
+    r"|\#\s*+LANGUAGE\s+(?P<language>\w+)"
+    r"|\#\s*+(?!INLINE)(?P<command>\w+)"
+    r"|(?P<end>;)|(?P<text>[^{#;/]+|/)|(?P<stray>(?s:.))",
     re.IGNORECASE,
 )
 DECLARATIONS = ("DEFVAR", "DEFRAD", "DEFFIX", "SETVAR", "SETRAD", "SETFIX")
-_SECTIONS = (*DECLARATIONS, "EQUATIONS", "INITVALUES")
+_SECTIONS = (*DECLARATIONS, "EQUATIONS", "FAMILIES", "INITVALUES")
 # These are about the code that KPP writes.
 _WITHOUT_EFFECT = re.compile(
     "ATOMS|AUTOREDUCE|CHECK(ALL)?|DECLARE|DOUBLE|DRIVER|DUMMYINDEX|EQNTAGS|FLUX|FUNCTION"
@@ -30,7 +33,7 @@ _WITHOUT_EFFECT = re.compile(
 
 
 class Statement(NamedTuple):
-    """What stands before a semicolon in a section, or a block of inline code."""
+    """What stands before a semicolon, or a block of inline code, or the language."""
 
     section: str
     text: str
@@ -45,7 +48,7 @@ class Statement(NamedTuple):
 
 def read_statements(path: Path, encoding: str | None) -> list[Statement]:
     """Those of a file. Equations alone come with the species' file of the same name."""
-    scanner = _Scanner(encoding)
+    scanner = _Scanner(path.parent, encoding)
     found = list(scanner.scan(path, ()))
     if path.suffix.lower() in (".eqn", ".spc"):
         other = path.with_suffix(".spc" if path.suffix.lower() == ".eqn" else ".eqn")
@@ -55,8 +58,8 @@ def read_statements(path: Path, encoding: str | None) -> list[Statement]:
 
 
 class _Scanner:
-    def __init__(self, encoding: str | None) -> None:
-        self._encoding, self._section = encoding, ""
+    def __init__(self, folder: Path, encoding: str | None) -> None:
+        self._folder, self._encoding, self._section = folder, encoding, ""
         self._size = self._files = 0
 
     def scan(self, path: Path, within: tuple[Path, ...]) -> Iterator[Statement]:
@@ -99,24 +102,40 @@ class _Scanner:
 
         match piece.lastgroup:
             case "stray":
-                raise fault("a `{` has no `}`, or an #INLINE no #ENDINLINE. Add it.")
-            case "inline":
-                yield Statement("INLINE", piece["inline"], path.name, line)
+                raise fault(
+                    "a `{` has no `}`, an #INLINE no #ENDINLINE, or a `#` no command. "
+                    "Add it."
+                )
+            case "inline" | "language" as kind:
+                yield Statement(kind.upper(), piece[kind], path.name, line)
             case "command":
                 self._section = name = piece["command"].upper()
                 if name not in _SECTIONS and not _WITHOUT_EFFECT.fullmatch(name):
                     raise fault(f"the command {piece[0]} is not supported. Remove it.")
             case "file":
-                name = piece["file"] + ".def" * (piece["include"].upper() == "MODEL")
-                other, chain = path.parent / name, (*within, path.resolve())
+                command, name = piece["include"].upper(), piece["file"]
+                name += ".def" * (command != "INCLUDE" and not Path(name).suffix)
+                chain = (*within, path.resolve())
+                if not (other := self._found(name, path, command)):
+                    # KPP's table of the elements and its integrators change no rate.
+                    if Path(name).stem == "atoms" or command == "INTEGRATOR":
+                        return
+                    raise fault(
+                        f"there is no file {name} beside this one. Copy it here, or "
+                        "set KPP_HOME if it is one of KPP's own models."
+                    )
                 if other.resolve() in chain or self._files > MAX_INCLUDES:
                     raise fault(
                         f"{name} includes itself, or is over the limit of "
                         f"{MAX_INCLUDES} included files. Remove this line."
                     )
-                if other.is_file():
-                    yield from self.scan(other, chain)
-                elif other.stem != "atoms":  # KPP's own table of the elements.
-                    raise fault(
-                        f"there is no file {name} beside this one. Copy it here."
-                    )
+                yield from self.scan(other, chain)
+
+    def _found(self, name: str, including: Path, command: str) -> Path | None:
+        """KPP looks in the folder of the first file, and then among its own."""
+        folders = [self._folder, including.parent]
+        if command != "INTEGRATOR":
+            listed = os.environ.get("KPP_MODEL", "").split(os.pathsep)
+            folders += [Path(x.strip()) for x in listed if x.strip()]
+            folders += [Path(x, "models") for x in [os.environ.get("KPP_HOME")] if x]
+        return next((x / name for x in folders if (x / name).is_file()), None)

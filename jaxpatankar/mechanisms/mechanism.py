@@ -83,6 +83,10 @@ class Mechanism:
     """The names that a table shows by default, if those are not the species."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Further names by which users may know some constants."""
+    replaceable: frozenset[str] = frozenset()
+    """Formulas in whose place users may put a constant, even if they use the state."""
+    start: float = 0.0
+    """The time at which the file says that a run starts."""
 
     def __post_init__(self) -> None:
         for definitions in (self.formulas, self.formulas | self.initial):
@@ -111,7 +115,7 @@ class Mechanism:
 
     @functools.cached_property
     def settable(self) -> tuple[str, ...]:
-        """The names whose values do not depend on the state, whether given or not."""
+        """The names that users may give a value, whether they have one or not."""
         used = names_in(
             *(reaction.constant for reaction in self.reactions),
             *self.formulas.values(),
@@ -123,7 +127,9 @@ class Mechanism:
             ),
         )
         every = dict.fromkeys([*used, *self.constants, *self.derived, *self.formulas])
-        return tuple(name for name in every if not self.varying.get(name))
+        return tuple(
+            x for x in every if x in self.replaceable or not self.varying.get(x)
+        )
 
     @functools.cached_property
     def is_mass_action(self) -> bool:

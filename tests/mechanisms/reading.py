@@ -1,4 +1,7 @@
+import jax.numpy as jnp
+
 from jaxpatankar.mechanisms.parser import parse
+from jaxpatankar.model.build import build_model
 
 
 def read(text):
@@ -10,3 +13,11 @@ def read(text):
     return [
         (named(r.reactants), named(r.products), r.constant) for r in mechanism.reactions
     ]
+
+
+def slopes(system, args=None):
+    """dy/dt at the start, by species."""
+    y, args = system.filled_in(None, args)
+    model = build_model(system.describe(y, args))
+    found = model.derivative(jnp.zeros(()), model.packing.pack(y))
+    return {name: float(x) for name, x in model.packing.unpack(found).items()}
