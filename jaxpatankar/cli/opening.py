@@ -34,7 +34,7 @@ def opened(
         system = Reactions.from_file(options.file, encoding=options.encoding)
     y0, args = {}, {}
     for setting in options.set:
-        name, _, text = (part.strip() for part in setting.rpartition("="))
+        name, text = name_and_value(setting)
         try:
             if not name:
                 raise ValueError("write it as NAME=VALUE, such as k=0.5.")
@@ -43,6 +43,12 @@ def opened(
         except ValueError as error:
             raise ValueError(f"--set {setting}: {error}") from None
     return system, y0, args
+
+
+def name_and_value(setting: str) -> tuple[str, str]:
+    """The two sides of `NAME=VALUE`. A name may be in double quotes, as in a file."""
+    name, _, text = (part.strip() for part in setting.rpartition("="))
+    return name.replace('"', ""), text
 
 
 def species_named(system: Reactions, name: str) -> str | None:

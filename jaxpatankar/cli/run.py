@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ..integrate.solution import Solution, SolveError
 from ..systems.reactions import Reactions, mechanism_of
 from .opening import (
     add_file_options,
+    name_and_value,
     note,
     noting_warnings,
     opened,
@@ -38,7 +40,12 @@ def register(commands: argparse._SubParsersAction) -> None:
     add_file_options(parser)
     add = parser.add_argument
     add("--until", type=float, required=True, metavar="T", help="the end time")
-    add("--start", type=float, default=0.0, metavar="T", help="the first (default: 0)")
+    add(
+        "--start",
+        type=float,
+        metavar="T",
+        help="the first (default: 0, or KPP's TSTART)",
+    )
     add("--points", type=int, default=101, metavar="N", help="rows (default: 101)")
     add(
         "--log-time",
@@ -49,7 +56,8 @@ def register(commands: argparse._SubParsersAction) -> None:
         "--species",
         action="append",
         metavar="A,[B]",
-        help="the columns: amounts, [concentrations], constants, formulas or rates",
+        help="the columns: amounts, [concentrations], constants, formulas or rates; "
+        "put a name with a comma in double quotes",
     )
     add(
         "--sweep",
@@ -69,11 +77,13 @@ def register(commands: argparse._SubParsersAction) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Solve the file, write its table, and save its plot."""
-    ts = _times(options.start, options.until, options.points, options.log_time)
     for path in filter(None, (options.output, options.plot)):
         if os.path.exists(path) and os.path.samefile(path, options.file):
             raise ValueError(f"{path} is the model file. Write to another one.")
     system, y0, args = opened(options)
+    ts = _times(
+        _start(system, options), options.until, options.points, options.log_time
+    )
     names = _columns(system, options.species)
     swept = _sweep(options.sweep, len(ts)) if options.sweep else {}
     with noting_warnings(options.file):
@@ -137,6 +147,19 @@ def _failure(
     return f"failed with {solution.status} The table ends at t = {last:g}."
 
 
+def _start(system: Reactions, options: argparse.Namespace) -> float:
+    own = mechanism_of(system).start
+    if options.start is not None or not own:
+        return options.start or 0.0
+    if options.until <= own:
+        note(
+            f"the file's TSTART of {own:g} is not before --until, so this starts at 0."
+        )
+        return 0.0
+    note(f"this starts at the file's TSTART of {own:g}. --start sets another time.")
+    return own
+
+
 def _times(start: float, end: float, points: int, logarithmic: bool) -> np.ndarray:
     if not 0 < (span := end - start) < math.inf:
         raise ValueError(
@@ -152,15 +175,20 @@ def _times(start: float, end: float, points: int, logarithmic: bool) -> np.ndarr
 
 
 def _columns(system: Reactions, chosen: Sequence[str] | None) -> list[str]:
-    """A comma parts two names, unless it is within the name of a species."""
+    """A comma parts two names, unless it is in double quotes or in a known name."""
     if not chosen:
         return list(mechanism_of(system).results or system.species)
-    lists = ([x] if x in system.species else x.split(",") for x in chosen)
-    return list(dict.fromkeys(name.strip() for names in lists for name in names))
+    own = mechanism_of(system)
+    known = {*own.species, *own.settable, *own.formulas}
+    known |= {f"[{name}]" for name in known}
+    whole = sorted((x for x in known if "," in x), key=len, reverse=True)
+    name = "|".join([*map(re.escape, whole), r'"[^"]*"', r'\["[^"]*"\]', "[^,]*?"])
+    listed = re.findall(rf"\s*({name})\s*,", ",".join(chosen) + ",", re.S)
+    return list(dict.fromkeys(x.replace('"', "") for x in listed))
 
 
 def _sweep(text: str, points: int) -> dict[str, np.ndarray]:
-    name, _, limits = (part.strip() for part in text.rpartition("="))
+    name, limits = name_and_value(text)
     parts, logarithmic = limits.removesuffix(":log").split(":"), limits.endswith(":log")
     try:
         if not name or len(parts) not in (2, 3):

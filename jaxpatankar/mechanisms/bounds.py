@@ -21,8 +21,9 @@ Facts = frozenset[Formula]
 ANY, NON_NEGATIVE = Bounds(-math.inf, math.inf), Bounds(0, math.inf)
 ZERO, _TRUE, _EITHER = Bounds(0, 0), Bounds(1, 1), Bounds(0, 1)
 _RISING = {"exp", "log", "floor", "ceil", "sinh", "tanh", "arctan", "arcsinh"}
-_RISING |= {"add", "minimum", "maximum"}
+_RISING |= {"add", "minimum", "maximum", "snap"}
 _RANGES = {"sin": Bounds(-1, 1), "cos": Bounds(-1, 1), "cosh": Bounds(1, math.inf)}
+_RANGES["factorial"] = NON_NEGATIVE
 _RANGES |= dict.fromkeys(("equal", "logical_and", "logical_or", "logical_not"), _EITHER)
 
 

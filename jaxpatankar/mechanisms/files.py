@@ -40,10 +40,8 @@ def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
     if path.is_file():  # A pipe can be read only once.
         with path.open("rb") as file:
             head = file.read(400)
-    if head.startswith(_ARCHIVES):
-        raise _of_format(suffix, head) or ValueError(
-            "this is an archive. Unpack it, and open the model inside."
-        )
+    if head.startswith(_ARCHIVES) and suffix not in _NOT_READ:
+        raise ValueError("this is an archive. Unpack it, and open the model inside.")
     if re.match(
         rb"[\xef\xbb\xbf\xfe\xff\s]*<(?:\?xml|sbml|!--|!DOC)", head.replace(b"\0", b"")
     ):

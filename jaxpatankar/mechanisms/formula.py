@@ -1,6 +1,7 @@
 """Formulas as plain data: a number, a name, or an operator with its operands.
 
-Operators have NumPy's names. A truth value is a number: 1 or 0, and true unless 0.
+Operators have NumPy's names, but for `piecewise`, `factorial` and `snap`. A truth value
+is a number: 1 or 0, and true unless 0.
 """
 
 import dataclasses
@@ -17,6 +18,9 @@ MAX_DEPTH = 150
 
 CHAINED = ("add", "multiply", "minimum", "maximum", "logical_and", "logical_or")
 """These take any number of operands, but at least one."""
+
+SNAPPED_UNITS = 4
+"""`snap` takes a number to a whole one that is within so many rounding units."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,10 +122,17 @@ def resolved(formula: Formula, definitions: Mapping[str, Formula]) -> Formula:
     return formula
 
 
+def _snap(x: float) -> float:
+    near = abs(np.round(x) - x) <= SNAPPED_UNITS * np.finfo(float).eps * abs(x)
+    return np.round(x) if near else x
+
+
+_OWN = {"snap": _snap, "factorial": lambda x: abs(special.gamma(x + 1))}
+
+
 def apply_to_numbers(operator: str, *operands: float) -> float:
     """The value of an operator, other than `piecewise`. It may be infinite or NaN."""
-    function = getattr(special if operator == "gammaln" else np, operator)
     with np.errstate(all="ignore"):
         if operator in CHAINED:
-            return float(function.reduce(operands))
-        return float(function(*operands))
+            return float(getattr(np, operator).reduce(operands))
+        return float((_OWN.get(operator) or getattr(np, operator))(*operands))

@@ -88,8 +88,9 @@ def _piecewise(*operands: Formula) -> Formula:
     return call("piecewise", *operands, *[math.nan] * (1 - len(operands) % 2))
 
 
-def _logarithm(base: float) -> Function:
-    return taking(1, lambda x: quotient(call("log", x), math.log(base)))
+def logarithm(base: Formula, x: Formula) -> Formula:
+    """That of `x`, which is whole at each power of the base."""
+    return call("snap", quotient(call("log", x), call("log", base)))
 
 
 def _trigonometric() -> dict[str, Function]:
@@ -123,12 +124,12 @@ FUNCTIONS: dict[str, Function] = {
     },
     **_trigonometric(),
     "ln": taking(1, _operator("log")),
-    "log2": _logarithm(2),
-    "log10": _logarithm(10),
+    "log2": taking(1, functools.partial(logarithm, 2.0)),
+    "log10": taking(1, functools.partial(logarithm, 10.0)),
     "sqrt": taking(1, lambda x: call("power", x, 0.5)),
     "pow": taking(2, _operator("power")),
     "ceiling": taking(1, _operator("ceil")),
-    "factorial": taking(1, lambda x: call("exp", call("gammaln", total([x, 1.0])))),
+    "factorial": taking(1, _operator("factorial")),
     "min": _any_number(_operator("minimum"), 1),
     "max": _any_number(_operator("maximum"), 1),
     "mod": taking(2, _modulo),

@@ -128,7 +128,9 @@ class Variables:
 
     def _changing(self, key: str | None) -> bool:
         """Whether it is the key of a variable species."""
-        return bool(key and key[0] == "[") and key[1:-1] not in self._species.fixed
+        return (
+            key is not None and key[0] == "[" and key[1:-1] not in self._species.fixed
+        )
 
     def _target(self, assignment: Assignment) -> str | None:
         """The key of what it changes, unless that may be any amount or rate."""
@@ -136,7 +138,7 @@ class Variables:
         if key not in (*_AMOUNTS, "RCONST") or key in self._program.whole:
             return key
         try:
-            return self._species_at(key, assignment.index) if key != "Y" else None
+            return self._species_at(key, assignment.subscript) if key != "Y" else None
         except ValueError:
             return None
 
@@ -183,7 +185,7 @@ class Variables:
         if assignment.text is None:
             raise ValueError("branches and loops are not followed.")
         found = self._arithmetic.result(syntax(assignment.text))
-        if key[0] != "[" and assignment.index not in ("", ":"):
+        if key[0] != "[" and assignment.subscript not in ("", ":"):
             raise ValueError("the parts of an array are not followed.")
         if isinstance(found, list) and key[0] != "[":
             return found

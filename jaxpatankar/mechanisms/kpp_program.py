@@ -49,10 +49,10 @@ _HARMLESS = re.compile(
 
 
 class Assignment(NamedTuple):
-    """A statement that changes a variable, or the part of an array at an `index`."""
+    """A statement that changes a variable, or the part of an array at a `subscript`."""
 
     name: str
-    index: str
+    subscript: str
     text: str | None
     """The new value, unless it is set in a branch or a loop."""
     source: Statement
@@ -178,7 +178,7 @@ def _procedure(head: re.Match[str], body: list[Code]) -> Procedure | None:
         elif not _HARMLESS.fullmatch(statement.source.text):
             return None
     own = whole.keys() - parameters
-    plain = all(x.text and not x.index and x.name.upper() in own for x in steps)
+    plain = all(x.text and not x.subscript and x.name.upper() in own for x in steps)
     if not plain or not whole.keys() >= {result, *parameters}:
         return None
     try:

@@ -16,10 +16,16 @@ from .formula import (
     require_shallow,
     total,
 )
-from .functions import FUNCTIONS, called, taking
+from .functions import FUNCTIONS, called, logarithm, taking
 
 MAX_OPERATIONS = 500_000
 """The most in a model, once its functions are written out."""
+
+
+def _root(degree: Formula, x: Formula) -> Formula:
+    found = call("power", x, quotient(1.0, degree))
+    return found if degree == 2 else call("snap", found)
+
 
 _NUMBERS = {
     libsbml.AST_CONSTANT_E: math.e,
@@ -29,12 +35,17 @@ _NUMBERS = {
     libsbml.AST_NAME_AVOGADRO: 6.02214179e23,
 }
 _CHAINS = {libsbml.AST_PLUS: lambda *x: total(x), libsbml.AST_TIMES: product}
-_MARKS = {libsbml.AST_DIVIDE: "divide", libsbml.AST_POWER: "power"}
+_MARKS = {
+    libsbml.AST_DIVIDE: "divide",
+    libsbml.AST_POWER: "power",
+    libsbml.AST_MINUS: "minus",
+}
 _FUNCTIONS = FUNCTIONS | {
     "divide": taking(2, quotient),
     "power": FUNCTIONS["pow"],
-    "root": taking(2, lambda degree, x: call("power", x, quotient(1.0, degree))),
-    "log": taking(2, lambda base, x: quotient(call("log", x), call("log", base))),
+    "minus": taking(2, lambda a, b: total([a, negated(b)])),
+    "root": taking(2, _root),
+    "log": taking(2, logarithm),
 }
 
 Scope = Mapping[str, Formula]
@@ -81,6 +92,11 @@ class MathReader:
             )
         require_shallow(depth)
         kind, name = node.getType(), node.getName()
+        if kind == libsbml.AST_REAL_E:  # libSBML's own value of 3e-1 is not 0.3.
+            digits, _, power = f"{node.getMantissa()!r}e0".partition("e")
+            return float(
+                f"{digits}e{int(power.partition('e')[0]) + node.getExponent()}"
+            )
         if node.isNumber():
             return float(node.getValue())
         if kind == libsbml.AST_NAME:
@@ -97,8 +113,8 @@ class MathReader:
                 return self._calls[key]
             case libsbml.AST_PLUS | libsbml.AST_TIMES, _:
                 return _CHAINS[kind](*operands)
-            case libsbml.AST_MINUS, [*first, last]:
-                return total([*first, negated(last)])
+            case libsbml.AST_MINUS, [only]:
+                return negated(only)
             case libsbml.AST_FUNCTION_RATE_OF, [target]:
                 return self._slope(target) if isinstance(target, str) else 0.0
             case libsbml.AST_FUNCTION_DELAY, [value, delay]:

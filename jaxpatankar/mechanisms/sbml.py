@@ -107,7 +107,8 @@ class _Reader:
         if species is None or species.getHasOnlySubstanceUnits():
             return None
         compartment = self._model.getCompartment(species.getCompartment())
-        is_point = compartment.getSpatialDimensionsAsDouble() == 0
+        # From level 3 on, a compartment with no dimensions may have a size.
+        is_point = compartment.getLevel() < 3 and not compartment.getSpatialDimensions()
         return None if is_point else compartment.getId()
 
     def _symbol(self, name: str) -> str:

@@ -4,20 +4,18 @@ import re
 from collections import Counter
 from pathlib import Path
 from typing import NoReturn
-from xml.parsers import expat
 
 import libsbml
 
 from .converting import plain_sbml
 from .decoding import MAX_SBML_SIZE, check_size
-
-MAX_NESTING = 1000
-"""The most XML elements within each other."""
-MAX_OPERANDS = 5000
-"""The most of one operator. libSBML nests those of a sum or a product."""
+from .doubts import warn
+from .sbml_screening import screened
 
 # libSBML's numbers for MathML that it could not read.
 _BAD_MATH = range(10201, 10209)
+# How it says that it has left out an element or an attribute.
+_LEFT_OUT = "is not part of the definition"
 
 
 def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
@@ -26,7 +24,7 @@ def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
         r"^\s*(?:<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', text
     )
     check_size(len(text), MAX_SBML_SIZE)
-    _require_plain_xml(text)
+    text = screened(text, path)
     document = libsbml.readSBMLFromString(text)
     for k in range(document.getNumUnknownPackages()):
         uri = document.getUnknownPackageURI(k)
@@ -44,37 +42,6 @@ def read_document(text: str, path: Path) -> tuple[str, libsbml.SBMLDocument]:
     if comp is not None and comp.getNumSubmodels():
         return read_document(plain_sbml("libSBML", text, path), path)
     return text, document
-
-
-def _require_plain_xml(text: str) -> None:
-    """Look for what could hang or crash libSBML, before that sees it."""
-    parser, open_elements = expat.ParserCreate(), list[tuple[bool, int]]()
-
-    def refuse(fault: str) -> NoReturn:
-        raise ValueError(f"line {parser.CurrentLineNumber}: {fault}")
-
-    def enter(name: str, attributes: object) -> None:
-        """Note whether it is an operator, and count the operands on the way to it."""
-        in_operator, count = open_elements.pop() if open_elements else (False, 0)
-        count += in_operator
-        open_elements.extend([(in_operator, count), (name.endswith("apply"), count)])
-        if len(open_elements) > MAX_NESTING:
-            refuse(f"the XML is nested over the limit of {MAX_NESTING} elements.")
-        if count > MAX_OPERANDS:
-            refuse(f"a formula is over the limit of {MAX_OPERANDS} terms. Split it.")
-
-    parser.StartElementHandler = enter
-    parser.EndElementHandler = lambda _: open_elements.pop()
-    parser.StartDoctypeDeclHandler = lambda *_: refuse(
-        "a DOCTYPE may declare entities, which SBML has no use for. Remove it."
-    )
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise ValueError(
-            f"line {error.lineno}: the XML is not well formed "
-            f"({expat.ErrorString(error.code)}). Export or download the file again."
-        ) from None
 
 
 def _errors(document: libsbml.SBMLDocument) -> list[libsbml.SBMLError]:
@@ -113,9 +80,21 @@ def checked_model(document: libsbml.SBMLDocument) -> libsbml.Model:
         if priority is not None:
             _refuse(event, "an event with a priority")
     for error in _errors(document):
-        if error.getErrorId() in _BAD_MATH:
+        if error.getErrorId() in _BAD_MATH or "The <piece>" in error.getMessage():
             raise ValueError(_told(error))
     _require_known_names(model)
+    doubts = [
+        f"{_told(x)} It is left out."
+        for x in _errors(document)
+        if _LEFT_OUT in x.getMessage()
+    ]
+    doubts += [
+        f"line {x.getLine()}: the constraint is not checked, so a solve goes on where "
+        "it fails. Check it on the solution."
+        for x in model.getListOfConstraints()
+        if x.isSetMath()
+    ]
+    warn(doubts)
     return model
 
 

@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
 from .description import Constant
 from .locking import MOST_WATCHED_ENTRIES
+from .whole import factorial, snap
 
 # Arrays save more in compiling than they cost in running, past so many operations and
 # at this mean length. Gathering the operands of shorter ones takes more code than all
@@ -271,8 +272,10 @@ def _apply(node: _Node, operands: Sequence[Constant], dtype: np.dtype) -> Array:
     elif node.operator == "integer_pow":
         assert isinstance(node.detail, int)
         found = lax.integer_pow(first, node.detail)
-    elif node.operator == "gammaln":
-        found = lax.lgamma(first)
+    elif node.operator == "factorial":
+        found = factorial(jnp.asarray(first, dtype))
+    elif node.operator == "snap":
+        found = snap(jnp.asarray(first, dtype))
     else:
         found = getattr(jnp, node.operator)(*operands)
     return jnp.asarray(found, dtype)

@@ -103,3 +103,34 @@ def test_info_describes_a_model(tmp_path, capsys):
     assert rows["species"] == "3: A, B, C" and rows["conserved"] == "A + 2 B"
     assert rows["unguarded"] == "1: C" and rows["needs --set"] == "1: demand"
     assert rows["path"].startswith("native")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--species", 'B,"1,3-diene",["1,3-diene"]', "--set", '"1,3-diene"=0'],
+        ["--species", "B, 1,3-diene", "--species", "[1,3-diene]"],
+    ],
+)
+def test_a_name_may_hold_a_comma(tmp_path, capsys, options):
+    (path := tmp_path / "m.txt").write_text('"1,3-diene" -> B : 1\nB(0) = 2')
+    assert main(["run", str(path), "--until", "1", *options]) == 0
+    header, columns = table(capsys.readouterr().out)
+    assert header == ["t", "B", "1,3-diene", "[1,3-diene]"]
+    assert columns[:, -1].tolist() == [1, 2, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [("--until 9", 6), ("--until 9 --start 0", 0), ("--until 2", 0)],
+)
+def test_a_run_starts_at_kpps_tstart(tmp_path, capsys, options, first):
+    (path := tmp_path / "m.kpp").write_text(
+        "#EQUATIONS A = B : 0.5;\n#INITVALUES A = 1;\n"
+        "#INLINE F90_INIT\nhours = 2\nTSTART = 3 * hours\n#ENDINLINE"
+    )
+    assert main(["run", str(path), *options.split()]) == 0
+    output, message = capsys.readouterr()
+    _, (t, a, _) = table(output)
+    assert t[0] == first and ("TSTART of 6" in message) == ("start" not in options)
+    np.testing.assert_allclose(a, np.exp((first - t) / 2), rtol=1e-4)

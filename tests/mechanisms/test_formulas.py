@@ -112,3 +112,9 @@ def test_bounds_hold_every_value(text, x, y):
         reject()
     assume(math.isfinite(found))
     assert low - 1e-12 * abs(low) <= found <= high + 1e-12 * abs(high)
+
+
+def test_a_formula_may_be_in_as_many_brackets_as_the_limit_says():
+    assert value("(-" * 48 + "abs((2^-a^-1))" + ")" * 48) == pytest.approx(2**-0.5)
+    with pytest.raises(ValueError, match="limit of 50 brackets"):
+        value("(" * 51 + "a" + ")" * 51)

@@ -12,6 +12,8 @@ import pytest
 import jaxpatankar as jp
 from jaxpatankar.mechanisms import converting
 
+from .reading import slopes
+
 TS = np.array([0, 0.5, 1, 2.5])
 
 
@@ -254,3 +256,120 @@ def test_a_missing_extra_is_named(opened, monkeypatch, module, extra, text, name
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install '\.\[{extra}\]'"):
         opened(text, name)
+
+
+def written(rate="<ci>A</ci>", more="", **attributes):
+    """A = 3 in a compartment of size 2 is used up, with a value on each line."""
+    values = {
+        "size": "2",
+        "spatialDimensions": "3",
+        "initialConcentration": "3",
+        "boundaryCondition": "false",
+        "stoichiometry": "1",
+    }
+    own = {name: f'{name}="{x}"' for name, x in (values | attributes).items()}
+    return """<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core"
+    level="3" version="2"><model name="é"><listOfCompartments>
+    <compartment id="c" constant="true" {size} {spatialDimensions}/>
+    </listOfCompartments><listOfSpecies>
+    <species id="A" compartment="c" {initialConcentration} {boundaryCondition}
+    hasOnlySubstanceUnits="false" constant="false"/></listOfSpecies>{more}
+    <listOfReactions><reaction id="J" reversible="false"><listOfReactants>
+    <speciesReference species="A" {stoichiometry} constant="true"/></listOfReactants>
+    <kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML">
+    {rate}</math></kineticLaw></reaction></listOfReactions></model></sbml>
+    """.format(rate=rate, more=more, **own)
+
+
+def applied(operator, *operands):
+    inner = (x if isinstance(x, str) else f"<cn>{x}</cn>" for x in operands)
+    return f"<apply><{operator}/>{''.join(inner)}</apply>"
+
+
+@pytest.mark.parametrize(
+    ("parts", "slope"),
+    [
+        ({"stoichiometry": "1/2"}, -1.5),
+        ({"initialConcentration": "1D1", "size": "5/2"}, -10),
+        ({"boundaryCondition": "True"}, None),
+        ({"boundaryCondition": "FALSE"}, -3),
+        ({"spatialDimensions": "0"}, -3),
+        ({"rate": '<cn type="integer">\n30000000000</cn>'}, -3e10),
+        ({"rate": '<cn type="integer">1.5</cn>'}, -1.5),
+        ({"rate": '<cn type="rational">30000000000 <sep/> -4</cn>'}, 7.5e9),
+        ({"rate": '<cn type="e-notation">3 <sep/> -1</cn>'}, -0.3),
+        ({"rate": '<cn type="e-notation">1e-7 <sep/> 8</cn>'}, -10),
+        ({"rate": "<cn>1/4</cn>"}, -0.25),
+        ({"rate": applied("max", 2, "<cn>-INF</cn>")}, -2),
+        (
+            {
+                "rate": applied(
+                    "floor", applied("root", "<degree><cn>3</cn></degree>", 64)
+                )
+            },
+            -4,
+        ),
+        (
+            {
+                "rate": applied(
+                    "floor", applied("log", "<logbase><cn>3</cn></logbase>", 243)
+                )
+            },
+            -5,
+        ),
+        ({"more": "<annotation><x:cn xmlns:x='x'>3,5</x:cn></annotation>"}, -3),
+    ],
+)
+def test_a_value_has_its_plain_meaning(opened, parts, slope):
+    assert slopes(opened(written(**parts))).get("A") == slope
+
+
+@pytest.mark.parametrize(
+    ("parts", "cause"),
+    [
+        ({"initialConcentration": "3,5"}, "line 5: .*decimals with a point"),
+        ({"size": "2,5"}, "line 3: in `size`"),
+        ({"size": "1e400"}, "line 3: .*outside the range"),
+        ({"stoichiometry": "n"}, "line 8: .*not a number"),
+        ({"boundaryCondition": "yes"}, "line 5: .*true or false"),
+        ({"rate": "<cn>1,5</cn>"}, "line 10: .*decimals with a point"),
+        ({"rate": "<cn>1 <sep/> 5</cn>"}, "line 10: .*no number of the type 'real'"),
+        ({"rate": '<cn type="e-notation">1<sep/>.5</cn>'}, "no number of the type"),
+        ({"rate": '<cn type="integer" base="16">10</cn>'}, "in decimals"),
+        ({"rate": applied("minus", 5, 2, 1)}, "takes 2 arguments"),
+        ({"rate": "<piecewise><piece><true/></piece></piecewise>"}, "two child"),
+    ],
+)
+def test_a_value_in_doubt_is_refused_with_its_line(opened, parts, cause):
+    with pytest.raises(ValueError, match=cause):
+        opened(written(**parts))
+
+
+def test_an_imported_file_is_held_to_the_same(opened, tmp_path):
+    (tmp_path / "part.xml").write_text(written("<cn>1/2</cn>"), "utf-8")
+    with pytest.raises(ValueError, match=r"part.xml, line 10: write <cn>0.5</cn>"):
+        opened(_importing("part.xml"))
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (
+            written(
+                more="<listOfConstraints><constraint><math xmlns="
+                '"http://www.w3.org/1998/Math/MathML"><false/></math>'
+                "</constraint></listOfConstraints>"
+            ),
+            "line 6: the constraint is not checked",
+        ),
+        (
+            written().replace("initialC", "initialc"),
+            "'initialconcentration'.* left out",
+        ),
+        (written(more="<listOfRule/>"), "'listOfRule'.* left out"),
+    ],
+    ids=["constraint", "attribute", "element"],
+)
+def test_what_is_left_out_is_warned_of(opened, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        opened(text)
