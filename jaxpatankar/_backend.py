@@ -3,7 +3,8 @@
 `tests/test_backend.py` fails with a plain message when one of these changes.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import equinox.internal as eqxi
@@ -11,6 +12,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
+from jax._src import config, core
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -24,6 +26,7 @@ from jax.extend.core import (
 )
 from jax.interpreters import ad, mlir, partial_eval
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 Tangent = Array | ad.Zero
 """What the derivative rule of a primitive is given for an operand."""
@@ -101,6 +104,64 @@ class Axis(Protocol):
     """What a batching rule is told of the axis that `vmap` adds."""
 
     size: int
+    explicit_mesh_axis: tuple[str, ...] | None
+    """The axes of a mesh over which it is spread, if its type says so."""
+
+
+def is_mapped_over_devices() -> bool:
+    """Whether we run in a checked `shard_map`, or a `vmap` along an explicit axis."""
+    return bool(config._check_vma.value or core.get_axis_env().explicit_mesh_axis_names)
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    """Trace as if there were one device."""
+    nothing = jax.sharding.AbstractMesh((), ())
+    with config._check_vma(False), jax.sharding.use_abstract_mesh(nothing):
+        yield
+
+
+def on_every_device(
+    fn: Callable[..., Array], mesh: jax.sharding.AbstractMesh, *operands: PyTree
+) -> Array:
+    """Call `fn` on each device of a mesh, with the same operands."""
+    if not (axes := {*mesh.auto_axes, *mesh.explicit_axes}):
+        return fn(*operands)
+    with core.remove_explicit_mesh_axis_names(tuple(axes)):
+        return jax.shard_map(
+            fn,
+            mesh=mesh,
+            in_specs=jax.P(),
+            out_specs=jax.P(),
+            axis_names=axes,
+            check_vma=False,
+        )(*operands)
+
+
+def placed_like(
+    aval: jax.core.ShapedArray, operands: Sequence[jax.core.ShapedArray]
+) -> jax.core.ShapedArray:
+    """A type on the mesh of some operands, which varies wherever one of them does."""
+    meshes = (x.sharding.mesh for x in operands if not x.sharding.mesh.empty)
+    mesh = next(meshes, jax.sharding.get_abstract_mesh())
+    varying = frozenset().union(*(x.mat.varying for x in operands))
+    return aval.update(
+        sharding=jax.NamedSharding(mesh, jax.P()),
+        manual_axis_type=aval.mat.update(varying=varying),
+    )
+
+
+def varying_alike(operands: Sequence[Array], user: ClosedJaxpr) -> list[Array]:
+    """Operands that each vary along every axis along which a jaxpr's results may."""
+    if not config._check_vma.value:
+        return list(operands)
+    own = [jax.typeof(x).mat.varying for x in operands]
+    # Those that it names itself, as `lax.axis_index` does.
+    named = {x.name for x in user.effects if isinstance(x, core.NamedAxisEffect)}
+    axes = (named & set(jax.sharding.get_abstract_mesh().manual_axes)).union(*own)
+    return [
+        lax.pcast(x, tuple(axes - has), to="varying") for x, has in zip(operands, own)
+    ]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -142,7 +203,13 @@ def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     inputs = [*source.constvars, *source.invars]
     info = source.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, info)
-    return jaxpr, closed.consts
+    return jaxpr, list(map(_unmarked, closed.consts))
+
+
+def _unmarked(x: Array) -> Array:
+    """A value from outside `without_mesh` says that it varies until it is worked on."""
+    varies = isinstance(x, jax.core.Tracer) and jax.typeof(x).mat.varying
+    return x[None].squeeze(0) if varies else x
 
 
 def without_tracers(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:

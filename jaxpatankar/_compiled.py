@@ -21,6 +21,7 @@ from ._collector import collector_paused
 from ._float64 import widened
 from ._operands import Layout, packed
 from ._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
+from ._sealed import sealed
 from .native import interruptibly
 
 T = TypeVar("T")
@@ -122,7 +123,9 @@ class _Compiled:
 
         token = _traces_integers.set(key.traces_integers)
         try:
-            return widened(run, data, operands) if key.widens else run(data(*operands))
+            if key.widens:
+                return widened(run, data, operands)
+            return sealed(lambda *operands: run(data(*operands)), operands)
         except _NeedsIntegers:
             self.needs_integers = True
             raise

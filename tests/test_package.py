@@ -26,7 +26,7 @@ LAYERS = [
     {"mechanisms"},
     {"linear"},
     {"_compiled"},
-    {"_captured", "_float64", "_operands"},
+    {"_captured", "_float64", "_operands", "_sealed"},
     {"native"},
     {"trees"},
     {"_backend", "_collector", "_pytrees", "_types"},

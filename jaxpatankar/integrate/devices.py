@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._backend import is_eager
+from .._backend import is_eager, is_mapped_over_devices
 from .._compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
@@ -55,6 +55,8 @@ def _on_one_device(system: System, settings: Settings, members: Members) -> Solu
 
 def _device_layout(own: PyTree) -> _Layout | None:
     """The mesh and its axes to spread the members over, if there is one."""
+    if is_mapped_over_devices():  # The caller has spread the work already.
+        return None
     leaves = jax.tree.leaves(own)
     for x in leaves:
         sharding = jax.typeof(x).sharding if isinstance(x, Array) else None

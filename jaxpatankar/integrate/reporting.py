@@ -1,17 +1,19 @@
 """Raising an error for a solve that failed, and warning of one that is in doubt."""
 
 import functools
-import math
 import warnings
 
+import equinox as eqx
 import jax
 import jax.core
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from .._backend import in_any_member, is_eager
+from .._backend import is_eager, on_every_device
 from .._pytrees import is_known
 from .accuracy import is_untrustworthy
 from .solution import Solution, SolveError, Stats
@@ -40,7 +42,7 @@ def reported(solution: Solution, throw: bool) -> Solution:
 def _raise(
     shape: tuple[int, ...], status: Status, count: ArrayLike, first: ArrayLike
 ) -> np.ndarray:
-    """Raise for the first member that failed. Under `vmap`, others come here too."""
+    """Raise for the first member that failed, if one did."""
     if not status.code:
         return np.ones((), bool)
     which = (
@@ -53,29 +55,50 @@ def _raise(
 
 def _checked_later(solution: Solution, status: Status) -> Solution:
     """Make every result wait for the check, and so every derivative too."""
-    passed = _passes(status)
+    passed = _compiled_passes(status)
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
 
 
-@jax.jit  # Outside `jit`, a bare `cond` would be compiled again at each call.
+@jax.custom_batching.custom_vmap
 def _passes(status: Status) -> Array:
     """True, unless it raises."""
-    failed, shape, flag = status.code != 0, status.code.shape, jnp.asarray(True)
+    failed, shape = status.code != 0, status.code.shape
+
+    def report(*facts: PyTree) -> Array:
+        return jax.pure_callback(functools.partial(_raise, shape), np.True_, *facts)
 
     def check() -> Array:
-        numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        first = jnp.where(failed, numbers, math.prod(shape)).min()
+        own, first = _of_first(failed, status) if shape else (status, np.int32(0))
+        # A device that did not raise would wait for the others for ever.
+        mesh = jax.typeof(failed).sharding.mesh
+        return on_every_device(report, mesh, own, failed.sum(), first)
 
-        def of_first(x: Array) -> Array:
-            # A sum, since the members may lie on several devices.
-            own = (first == numbers).reshape(*shape, *[1] * (x.ndim - len(shape)))
-            return jnp.where(own, x, 0).sum(tuple(range(len(shape))))
+    return lax.cond(failed.any(), check, lambda: jnp.asarray(True))
 
-        facts = jax.tree.map(of_first, status), failed.sum(), first
-        report = functools.partial(_raise, shape)
-        return jax.pure_callback(report, flag, *facts, vmap_method="sequential")
 
-    return lax.cond(in_any_member(failed.any()), check, lambda: flag)
+@_passes.def_vmap
+def _(size: int, batched: list[PyTree[bool]], status: Status) -> tuple[Array, bool]:
+    """Only the first call that failed is checked, so that the branch stays one."""
+    own, shared = eqx.partition(status, batched[0])
+    code = status.code if batched[0].code else status.code[None].repeat(size, 0)
+    failed = (code != 0).any(tuple(range(1, code.ndim)))
+    return _passes(eqx.combine(_of_first(failed, own)[0], shared)), False
+
+
+# Outside `jit`, a bare `cond` would be compiled again at each call.
+_compiled_passes = jax.jit(_passes)
+
+
+def _of_first(failed: Array, members: PyTree) -> tuple[PyTree, Array]:
+    """The first member that failed, and its number. It is all zeros if none did."""
+    numbers = np.arange(len(failed), dtype=np.int32)
+    first = jnp.where(failed, numbers, len(failed)).min()
+
+    def own(x: Array) -> Array:
+        # A sum, since the members may lie on several devices.
+        return jnp.where(first == numbers, x.T, 0).sum(-1, dtype=x.dtype).T
+
+    return jax.tree.map(own, members), first
 
 
 def _warn_of_long_steps(stats: Stats) -> None:

@@ -194,6 +194,49 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     finish(python(PRELUDE.format(start="") + script))
 
 
+def test_a_users_own_map_over_devices():
+    script = """
+import pytest
+P, options = PartitionSpec, dict(scheme=jp.MPE(), dt=1)
+placed = spread(AxisType.Explicit)
+mesh = placed.sharding.mesh
+
+def given(k, factor):
+    return jp.solve(decay, [1, 0], [0, 1], factor * k, **options).ys[1, 0]
+
+def closed_over(k, factor):
+    system = jp.Flows(lambda t, y, factor: {(0, 1): factor * k * y[0]})
+    return jp.solve(system, [1, 0], [0, 1], factor, **options).ys[1, 0]
+
+def by_vmap(end):
+    return jax.vmap(end, (0, None))
+
+def by_shard_map(end):
+    specs = dict(in_specs=(P("x"), P()), out_specs=P("x"))
+    return jax.shard_map(by_vmap(end), mesh=mesh, **specs)
+
+for mapped in (by_vmap, by_shard_map):
+    check(jax.jit(mapped(given))(placed, 1.0), 1 / (1 + ks))
+    total = lambda *xs: mapped(closed_over)(*xs).sum()
+    with jax.set_mesh(mesh):
+        own, shared = jax.jit(jax.grad(total, (0, 1)))(placed, 1.0)
+    check(own, -1 / (1 + ks) ** 2)
+    np.testing.assert_allclose(shared, -(ks / (1 + ks) ** 2).sum(), rtol=1e-5)
+local = jax.shard_map(ends, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+check(local(placed), 1 / (1 + ks), last)
+
+# Only the last device has a failure, and the sum makes the others wait for it.
+ks[-1] = -1
+batch = lambda ks, _: jp.solve_batch(
+    decay, [1, 0], [0, 1], ks, in_axes=(None, 0), throw=True, **options
+).ys
+for fn in (by_vmap(given), batch):
+    with pytest.raises((RuntimeError, ValueError), match="turned negative"):
+        float(jax.jit(lambda ks: fn(ks, 1.0).sum())(spread(AxisType.Explicit)))
+"""
+    finish(python(PRELUDE.format(start="") + script))
+
+
 def test_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
