@@ -15,7 +15,7 @@ from ..schemes.base import Trial
 from .accuracy import Accuracy
 from .codes import Code
 from .stops import Stops, rounding
-from .tables import choose
+from .tables import choose, read_row
 from .tolerances import Timing, Tolerances, larger
 
 ControlState = TypeVar("ControlState")
@@ -205,6 +205,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
     """The length of the solve."""
     forced: bool = eqx.field(static=True)
     """Whether the rates depend on t, and no output ends a step."""
+    outputs: Array | None
+    """Their times since the start, if some `atol` may be zero."""
     adapts: ClassVar[bool] = True
 
     def check(self, stops: Stops) -> tuple[Array, Code]:
@@ -320,6 +322,14 @@ class AdaptiveSteps(Controller[_Adaptive]):
         assert error is not None
         floors = self.tolerances.floors(basis, state.highest_floors)
         inverse = 1 / (state.elapsed + dt)
-        timing = Timing(dt * inverse, self.span * inverse)
+        timing = Timing(dt * inverse, self.span * inverse, self._lead(state, dt))
         allowed = self.tolerances.allowed(floors, y, new, timing)
         return self.tolerances.mean_square(error, allowed)
+
+    def _lead(self, state: _Adaptive, dt: Array) -> Array | None:
+        if self.outputs is None:
+            return None
+        now = state.elapsed + rounding(state.elapsed)
+        row = jnp.searchsorted(self.outputs[:-1], now, "right")
+        ahead = read_row(self.outputs, row) - state.elapsed
+        return ahead / jnp.where(dt > 0, dt, 1)

@@ -198,12 +198,8 @@ def _controller(
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
     forced = settings.interpolate and model.rates.uses_time
     tolerances = Tolerances(
-        rtol,
-        atol,
-        settings.may_be_relative,
-        settings.precision,
-        packing,
-        model.choice,
-        model.regrowth,
+        rtol, atol, settings.precision, packing, model.choice, model.regrowth
     )
-    return AdaptiveSteps(tolerances, scheme.embedded_order, ts[-1] - ts[0], forced)
+    order, span = scheme.embedded_order, ts[-1] - ts[0]
+    outputs = ts - ts[0] if settings.may_be_relative else None
+    return AdaptiveSteps(tolerances, order, span, forced, outputs)

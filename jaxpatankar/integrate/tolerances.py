@@ -36,6 +36,8 @@ class Timing(NamedTuple):
 
     step: Array
     span: Array
+    lead: Array | None
+    """The time to the next output over the step, if some `atol` may be zero."""
 
 
 class Tolerances(eqx.Module):
@@ -46,8 +48,6 @@ class Tolerances(eqx.Module):
 
     rtol: Vector
     atol: Vector | None
-    may_be_relative: bool = eqx.field(static=True)
-    """Whether some `atol` may be zero."""
     precision: np.dtype = eqx.field(static=True)
     """That of the results."""
     packing: Packing = eqx.field(static=True)
@@ -103,17 +103,26 @@ class Tolerances(eqx.Module):
         """The errors that a step from `y` to `new` may have.
 
         No step has a small relative error in a species that fills from nothing. That
-        error is soon diluted, so such a step always has a floor.
+        error is soon diluted, so such a step has a floor. With an `atol` of zero, it
+        must end long before the next output for that.
         """
         sizes, atol = larger(y, new), self.atol
         if atol is None:
             if self.regrowth is not None:
                 floors = self._lowered(self.regrowth, floors, y, new, timing)
             atol = tuple(rtol * floor for rtol, floor in zip(self.rtol, floors))
-        elif self.may_be_relative:
+        elif (lead := timing.lead) is not None:
+            instant = timing.step < _INSTANT
+
+            def floored(old: Array, size: Array, rtol: Array) -> Array:
+                # Steps are all but exact for what fills more slowly than t² does.
+                diluted = (old == 0) & (lead * lead * rtol > 1)
+                return diluted | (instant & (size == old))
+
+            flags = map(floored, y, sizes, self.rtol)
             atol = tuple(
-                jnp.where((own == 0) & (x == 0), rtol * floor, own)
-                for own, x, rtol, floor in zip(atol, y, self.rtol, floors)
+                jnp.where((own == 0) & flag, rtol * floor, own)
+                for own, flag, rtol, floor in zip(atol, flags, self.rtol, floors)
             )
         least = smallest_denominator(self.packing.dtype)
         return tuple(

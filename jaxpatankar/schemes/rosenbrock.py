@@ -18,6 +18,7 @@ from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
+from . import steep
 from .base import Scheme, Trial, off_ends, off_zero
 from .interpolant import Interpolant, Needs, checked, hermite
 from .near_zero import NearZero
@@ -45,13 +46,15 @@ class _Prediction(NamedTuple):
     y: Vector
     error: Vector
     stages: list[Vector]
-    """Where the rates were evaluated: the non-negative part of each stage."""
+    """Where the rates were evaluated, which is never below zero."""
     rates: list[Rates]
     solved: list[Vector]
-    """Each increment k, plus the negative part of its stage."""
+    """Each increment k, plus the way from there to its stage."""
     broken: Array
     increments: list[Vector]
     solve: Solver
+    run_out: Vector | None
+    """As in `steep`, unless the rates are polynomials."""
 
 
 def _non_negative(model: Model, y: Vector) -> Vector:
@@ -71,21 +74,28 @@ def _predict(
     solve, broken = slopes.factor(gh)
     drift = slopes.drift()
     increments: list[Vector] = []
-    stages, rates, solved = [], [], []
+    stages, rates, solved, sides = [], [], [], []
+    run_out = None
+    if not model.rates.is_polynomial:
+        run_out = tuple(jnp.zeros(x.shape, bool) for x in y)
     for a, c, node, tick in zip(tableau.a, tableau.c, tableau.nodes, tableau.clock):
         stage, terms, below = y, [], None
         if increments or (near and near.straight):
             signed = _combine((1.0, *a), [y, *increments])
             stage = near.stage(signed) if near else _non_negative(model, signed)
+            if run_out is not None:
+                run_out = steep.with_stage(model, run_out, signed, near)
+                stage = tuple(map(jnp.where, run_out, y, stage))
             below = _combine((1, -1), [signed, stage])
-            # With W = I - gh J, the term gh J b for the negative part b is b - W b.
+            # With W = I - gh J, the term gh J b for the part b that is left is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
             terms.append(_combine(weights, [below, *increments]))
         rates.append(model.rates(t + node * h, stage))
         terms.append(tuple(gh * f for f in model.network.change(rates[-1], y)))
         if drift is not None:
             terms.append(tuple(gh * (tick * h) * f for f in drift))
-        result = solve(_combine([1.0] * len(terms), terms))
+        sides.append(_combine([1.0] * len(terms), terms))
+        result = solve(sides[-1])
         increments.append(
             result if below is None else _combine((1, -1), [result, below])
         )
@@ -93,27 +103,15 @@ def _predict(
         solved.append(result)
     predicted = _combine((1, 1), [y, _combine(tableau.m, increments)])
     error = _combine(tableau.error, increments)
-    if not model.rates.is_polynomial:
-        thrown_back = tuple(map(_is_thrown_back, y, increments[0], predicted, error))
-        if near is not None:
-            thrown_back = tuple(a & ~b for a, b in zip(thrown_back, near.may_dip))
-        broken |= ~everywhere(~flag for flag in model.by_sign(thrown_back, False))
+    if run_out is not None and near is None:
+        undamped = _combine(tableau.error, sides)
+        error = model.by_sign(steep.error_of_rise(y, predicted, error, undamped), error)
+        last = t + tableau.nodes[-1] * h, stages[-1], rates[-1]
+        change = _combine((1, -1), [predicted, y])
+        error = steep.error_of_tangent(model, run_out, last, h, change, error)
     return _Prediction(
-        predicted, error, stages, rates, solved, broken, increments, solve
+        predicted, error, stages, rates, solved, broken, increments, solve, run_out
     )
-
-
-def _is_thrown_back(old: Array, first: Array, new: Array, error: Array) -> Array:
-    """Whether a species that is running out ends near where it started, or above.
-
-    Near zero a rate such as √y does that to the stages. The species would hover there
-    and keep the steps tiny. In RODAS the second stage is y + 1.544 k, so a `first`
-    increment k below -y/2 takes it most of the way to zero or past it. An end that is
-    larger than its error, or a hundredfold rise, is taken to be a real inflow. These
-    are rules of thumb: a step that they misjudge is still under error control.
-    """
-    stays = (2 * new > old) & (new <= 100 * old) & (jnp.abs(error) > new)
-    return (2 * first < -old) & stays
 
 
 def _transfers(
@@ -167,6 +165,9 @@ def _correct(
         jnp.where(usable, jnp.where(x < 0, at_most(-x, at_least(old + k, old)), x), old)
         for x, old, k in zip(guess.y, y, guess.increments[0])
     )
+    if guess.run_out is not None:
+        run_out = tuple(usable & flag for flag in guess.run_out)
+        denominator = steep.near_balance(model, run_out, y, euler, denominator)
     moved = {k: jnp.where(usable, x, euler[k]) for k, x in transfers.items()}
     flows = model.network.flows
     forward = flows({k: jnp.where(x < 0, 0, x) for k, x in moved.items()})

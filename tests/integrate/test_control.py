@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import jaxpatankar as jp
 
@@ -294,8 +295,10 @@ def test_what_an_empty_catalyst_would_do_before_it_is_gone():
     assert jax.grad(end)(0.0) == pytest.approx(-1e4 / 3 * np.exp(-4), rel=1e-3)
 
 
-def test_a_root_that_runs_out_does_not_hover():
-    # From h / √y of about 40 to 55, the prediction ends a little below its start.
-    system = jp.Flows(lambda t, y, _: {(0, 1): jnp.sqrt(y[0])})
-    left = jp.step(jp.RosenbrockPatankar(), system, 0, [1, 0], 50).y[0]
-    assert left == pytest.approx(1 / 51)
+@pytest.mark.parametrize("start", [0, 1], ids=["from y0", "from a dose"])
+def test_no_floor_reaches_an_early_output_if_atol_is_zero(start):
+    chain = jp.Flows(lambda t, y, _: {(k, k + 1): y[k] for k in range(6)})
+    for early in (2.0**-10, 2.0**-24):
+        ts, doses = [0, start + early, 2], [(start, {0: 1.0})]
+        ys = jp.solve(chain, np.zeros(7), ts, doses=doses, atol=0).ys
+        np.testing.assert_allclose(ys[1, :6], poisson.pmf(range(6), early), rtol=1e-5)

@@ -129,9 +129,9 @@ def test_a_broken_prediction_falls_back_to_mpe(solver):
 
 def test_the_fallback_notices_a_rate_that_starts_within_the_step():
     dawn = jp.Flows(
-        lambda t, y, _: {(0, 1): jnp.sqrt(y[0]), (None, 2): jnp.maximum(t - 0.5, 0)}
+        lambda t, y, _: {(None, 0): 2 * y[0] ** 2, (None, 2): jnp.maximum(t - 0.5, 0)}
     )
-    out = jp.step(SCHEME, dawn, 0, [1e-20, 1, 0], 1.0)
+    out = jp.step(SCHEME, dawn, 0, [1, 1, 0], 1.0)
     assert out.y[2] == 0  # MPE, which misses the true 1/8.
     assert abs(out.y - out.embedded)[2] >= 1 / 8
 
