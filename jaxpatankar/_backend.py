@@ -212,6 +212,11 @@ def _unmarked(x: Array) -> Array:
     return x[None].squeeze(0) if varies else x
 
 
+def without_values(closed: ClosedJaxpr) -> Jaxpr:
+    """A jaxpr that does not keep the values of its constants alive."""
+    return ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+
+
 def without_tracers(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:
     """A jaxpr that takes the traced constants of `closed` first, and those."""
     source = closed.jaxpr

@@ -94,20 +94,20 @@ class _Compiled:
         self._key, self.needs_integers = key, False
         nodes = (x for part in key[1:3] for x in static_parts(part.tree))
         self._static = [x for node in nodes if is_users(*node) for x in node]
-        self._captured = Captured([*leaves, *self._static])
+        self.captured = Captured([*leaves, *self._static])
 
         def call(*operands: Array) -> PyTree:
             try:
                 return self._trace(operands)
             finally:
                 alive = [_restored(x).leaves for x in (key.setup, key.values)]
-                self._captured.ignore_changes([*_objects(*alive), *self._static])
+                self.captured.ignore_changes([*_objects(*alive), *self._static])
 
         call.__name__ = key.fn.__name__
         self.jitted = jax.jit(call)
 
     def is_current(self, leaves: Sequence[object]) -> bool:
-        return self._captured.is_current([*leaves, *self._static])
+        return self.captured.is_current([*leaves, *self._static])
 
     @collector_paused()
     def _trace(self, operands: Sequence[Array]) -> PyTree:
@@ -156,6 +156,8 @@ def _compiled(key: _Key, leaves: Sequence[object]) -> _Compiled:
     if found is not None and found.is_current(leaves):
         return found
     found = _Compiled(key, leaves)
+    if found.captured.has_tracers and jax.config.jax_check_tracer_leaks:  # pyright: ignore[reportAttributeAccessIssue]
+        return found
     with _lock:
         for old in [old for old in _kept if old.is_dead]:
             del _kept[old]

@@ -20,6 +20,7 @@ from .._backend import (
     name_of,
     pruned,
     run_equations,
+    without_values,
 )
 from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
@@ -90,7 +91,7 @@ class Program(eqx.Module):
         time = jax.ShapeDtypeStruct((), like[0].dtype)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like), *held)
         closed = pruned(closed, [True] * len(closed.out_avals))
-        jaxpr = closed.jaxpr
+        jaxpr = without_values(closed)
         needs = {
             x: frozenset([k] if k < len(like) else [])
             for k, x in enumerate(jaxpr.invars, start=TIME)

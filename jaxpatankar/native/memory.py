@@ -117,7 +117,7 @@ class Tables:
 
     def constant(self, array: np.ndarray) -> Buffer:
         """A buffer that holds these numbers."""
-        array = np.ascontiguousarray(array)
+        array = np.array(array, order="C")  # A copy, since its owner may change it.
         name = "table" + hashlib.sha256(array.data).hexdigest()[:32]
         self.constants[name] = array
         self._code.declarations[name] = f"@{name} = global ptr null"

@@ -259,3 +259,20 @@ def test_results_print_and_pickle():
         str(copy.stats)
         == f"Stats(steps={sol.stats.steps}, rejected={sol.stats.rejected})"
     )
+
+
+def test_machine_code_keeps_its_own_copy_of_an_array():
+    def over(w):
+        helper = jax.jit(lambda x: (w * x).mean())
+        return flow(lambda y, _: jax.lax.cond(y[0] > -1, helper, jnp.sin, y[0]))
+
+    first = over(w := np.ones(40))
+    assert left(first) == after(1)
+    w *= 3
+    assert left(over(np.ones(40))) == after(1)
+
+
+def test_no_tracer_is_leaked():
+    with jax.checking_leaks():
+        assert left(lambda y, k: k * y[0], 1.0) == after(1)
+        assert -jax.grad(lambda k: left(lambda y, _: k * y[0]))(1.0) == after(1)
