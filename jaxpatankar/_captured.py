@@ -157,10 +157,8 @@ def _is_library(module: object) -> bool:
 def _is_exported(value: object) -> bool:
     """Whether it is a library's own callable object, such as `jax.nn.relu`."""
     own = getattr(value, "__dict__", {})
-    module, name = (
-        own.get("__module__", type(value).__module__),
-        own.get("__name__", ""),
-    )
+    module = own.get("__module__", type(value).__module__)
+    name = str(own.get("__name__"))
     return _is_library(module) and getattr(sys.modules.get(module), name, None) is value
 
 
