@@ -6,16 +6,21 @@ executable, the kernel is bound to it, and stays in memory until XLA destroys it
 """
 
 import ctypes
+import dataclasses
 import functools
 import hashlib
 import os
+import pickle
 import re
+import struct
 import sys
 import threading
+import warnings
 import weakref
 from collections.abc import Sequence
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -30,58 +35,53 @@ RUNTIME = Path(__file__).with_name("runtime.ll")
 _TARGET = "jaxpatankar_kernel"
 # The versions of xla/ffi/api/c_api.h whose layout this file and runtime.ll follow.
 KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
-_ERROR_CREATE, _STATE_SET, _NOT_FOUND = 0, 7, 5
 # A thread takes its members in about this many turns, so that all end together.
 _TURNS = 64
-
-
-def _structure(*fields: tuple[str, type]) -> type[ctypes.Structure]:
-    """One of XLA's, which all begin alike."""
-    start = [("struct_size", c_size_t), ("extension_start", c_void_p)]
-    return type("Structure", (ctypes.Structure,), {"_fields_": [*start, *fields]})
-
-
-_Function = ctypes.CFUNCTYPE(c_void_p, c_void_p)
-_Version = _structure(("major", c_int), ("minor", c_int))
-_Api = _structure(("version", _Version), ("_", c_void_p), ("functions", _Function * 16))
-_List = _structure(("size", c_int64), ("types", c_void_p), ("items", c_void_p))
-_Attributes = _structure(
-    ("size", c_int64),
-    ("types", c_void_p),
-    ("names", c_void_p),
-    ("strings", POINTER(POINTER(c_size_t * 2))),
+# The attribute of a call, which runtime.ll reads as `%Call`.
+_CALL = struct.Struct("5q32s")
+_HOW_TO_STORE = (
+    "To store a compiled solve, give it `throw=False`, and either use `jax.export` or "
+    "give it `backend='jax'` too. JAX's persistent cache works with any solve."
 )
-_Frame = _structure(
-    ("api", POINTER(_Api)),
-    ("context", c_void_p),
-    ("stage", c_int),
-    ("inputs", _List),
-    ("outputs", _List),
-    ("attributes", _Attributes),
-)
-_ErrorCreate = _structure(("message", c_char_p), ("code", c_int))
-_StateSet = _structure(
-    ("context", c_void_p), ("stage", c_int), ("type", c_void_p), ("state", c_void_p)
-)
-_TypeInfo = _structure(("deleter", c_void_p))
+_UNKNOWN_KERNEL = (
+    "This executable calls machine code of jaxpatankar's that another process made. "
+    f"Compile it again here. {_HOW_TO_STORE}"
+).encode()
 
 
-class _Binding(ctypes.Structure):
-    _fields_ = tuple(
-        (name, c_int64)
-        for name in ("code", "count", "lanes", "share", "bytes", "threads", "released")
+class _TypeInfo(ctypes.Structure):
+    _fields_ = (("size", c_size_t), ("extension", c_void_p), ("deleter", c_void_p))
+
+
+class _Entry(ctypes.Structure):
+    """A kernel in the runtime's list. `uses` counts the calls that are bound to it."""
+
+    _fields_ = (
+        ("next", c_void_p),
+        ("uses", c_int64),
+        ("code", c_void_p),
+        ("digest", ctypes.c_ubyte * 32),
     )
 
 
-class Kernel:
-    """A compiled module. Whoever lowers a call must keep it until XLA has bound it."""
+class _Loaded:
+    """A module in memory, with the tables that it reads."""
 
-    def __init__(self, source: Source, digest: str) -> None:
-        self.library, self.digest = Library(source.text), digest
-        self.lanes, self.scratch_bytes = source.members, source.scratch_bytes
-        self._constants = source.constants
+    def __init__(self, source: Source, digest: bytes) -> None:
+        self._library, self._constants = Library(source.text), source.constants
+        address = self._library.address
         for name, array in source.constants.items():
-            c_void_p.from_address(self.library.address(name)).value = array.ctypes.data
+            c_void_p.from_address(address(name)).value = array.ctypes.data
+        self.entry = _Entry(None, 0, address("kernel"), tuple(digest))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel:
+    """A claim on a module. Whoever lowers a call must keep it until XLA has bound it."""
+
+    digest: bytes
+    lanes: int
+    scratch_bytes: int
 
     def __call__(
         self,
@@ -90,10 +90,19 @@ class Kernel:
         count: int,
     ) -> list[Array]:
         """Run `count` members, on all cores."""
-        threads = min(os.cpu_count() or 1, -(-count // self.lanes))
-        scratch = jax.ShapeDtypeStruct((threads * self.scratch_bytes + 64,), np.uint8)
+        lanes, room = self.lanes, self.scratch_bytes
+        threads = min(os.cpu_count() or 1, -(-count // lanes))
+        share = lanes * max(count // (lanes * threads * _TURNS), 1)
+        scratch = jax.ShapeDtypeStruct((threads * room + 64,), np.uint8)
         call = jax.ffi.ffi_call(_TARGET, [*results, scratch])
-        return list(call(*operands, kernel=f"{self.digest} {count} {threads}"))[:-1]
+        attribute = _CALL.pack(count, lanes, share, room, threads, self.digest)
+        return list(call(*operands, kernel=attribute))[:-1]
+
+    def __reduce__(self) -> NoReturn:
+        raise pickle.PicklingError(
+            "This executable calls machine code of jaxpatankar's, which lives in this "
+            f"process only. {_HOW_TO_STORE}"
+        )
 
 
 class Runtime:
@@ -101,18 +110,18 @@ class Runtime:
 
     def __init__(self, version: tuple[int, int]) -> None:
         self.library = Library(RUNTIME.read_text("utf-8"))
-        self.kernels = weakref.WeakValueDictionary[str, Kernel]()
-        self._bound: list[tuple[_Binding, Kernel]] = []
+        self.kernels: dict[bytes, _Loaded] = {}
+        self._claims = weakref.WeakValueDictionary[bytes, Kernel]()
         self._lock = threading.RLock()
-        self._instantiate = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(self._bind)
         address = self.library.address
+        self._enlist = ctypes.CFUNCTYPE(None, POINTER(_Entry))(address("enlist"))
+        self._delist = ctypes.CFUNCTYPE(c_int64, POINTER(_Entry))(address("delist"))
         self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, address("release"))
+        self._message = _UNKNOWN_KERNEL
         # XLA may destroy an executable after Python has cleared its modules.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
         c_int.from_address(address("version")).value = version[1]
-        c_void_p.from_address(address("bind")).value = ctypes.cast(
-            self._instantiate, c_void_p
-        ).value
+        c_char_p.from_address(address("unknown_kernel")).value = self._message
 
         def capsule(pointer: int) -> object:
             return jax.ffi.pycapsule(ctypes.cast(pointer, c_void_p))
@@ -128,42 +137,21 @@ class Runtime:
     def load(self, source: Source) -> Kernel:
         """Compile a module, unless it is in memory already."""
         identity = f"{host()}{source.members} {source.scratch_bytes}{source.text}"
-        digest = hashlib.sha256(identity.encode()).hexdigest()
-        kernel = self.kernels.get(digest) or Kernel(source, digest)
+        digest = hashlib.sha256(identity.encode()).digest()
+        claim = Kernel(digest, source.members, source.scratch_bytes)
+        with self._lock:
+            claim = self._claims.setdefault(digest, claim)
+        loaded = self.kernels.get(digest) or _Loaded(source, digest)
+        self._enlist(self.kernels.setdefault(digest, loaded).entry)
         self.forget_released()
-        return self.kernels.setdefault(digest, kernel)
+        return claim
 
     def forget_released(self) -> None:
         """Free the kernels that no executable uses any more."""
         with self._lock:
-            self._bound = [pair for pair in self._bound if not pair[0].released]
-
-    def _bind(self, pointer: "ctypes._Pointer[ctypes.Structure]") -> int | None:
-        frame = pointer.contents
-
-        def xla(
-            function: int, kind: type[ctypes.Structure], *fields: object
-        ) -> int | None:
-            arguments = kind(ctypes.sizeof(kind), None, *fields)
-            return frame.api.contents.functions[function](ctypes.addressof(arguments))
-
-        digest, *sizes = ctypes.string_at(*frame.attributes.strings[0].contents).split()
-        if (kernel := self.kernels.get(digest.decode())) is None:
-            return xla(_ERROR_CREATE, _ErrorCreate, _UNKNOWN_KERNEL, _NOT_FOUND)
-        (count, threads), lanes = map(int, sizes), kernel.lanes
-        share = lanes * max(count // (lanes * threads * _TURNS), 1)
-        code = kernel.library.address("kernel")
-        binding = _Binding(code, count, lanes, share, kernel.scratch_bytes, threads, 0)
-        with self._lock:
-            self._bound.append((binding, kernel))
-        state = (self.library.address("state_type"), ctypes.addressof(binding))
-        return xla(_STATE_SET, _StateSet, frame.context, frame.stage, *state)
-
-
-_UNKNOWN_KERNEL = (
-    b"This executable calls machine code of jaxpatankar's that another process made. "
-    b"Compile it again here, or store it with `jax.export` or with `backend='jax'`."
-)
+            for digest, loaded in self.kernels.copy().items():
+                if digest not in self._claims and not self._delist(loaded.entry):
+                    del self.kernels[digest]
 
 
 def header() -> str:
@@ -190,6 +178,24 @@ def runtime() -> Runtime:
     return started
 
 
+def warn_if_unavailable() -> None:
+    """Say once that no solve in this process will get machine code, if that is so."""
+    try:
+        runtime()
+    except Unsupported as error:
+        _warn_once(str(error))
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    warnings.warn(
+        "Solves run as plain JAX, which is several times slower. jaxpatankar's compiler "
+        f"cannot be used: {reason}. Pass `backend='jax'` to silence this.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
 @functools.cache
 def _start() -> Runtime | str:
     if os.name != "posix" or sys.maxsize < 2**32 or sys.byteorder != "little":
@@ -204,7 +210,8 @@ def _start() -> Runtime | str:
     if version not in KNOWN_VERSIONS:
         name = ".".join(found) or "unknown"
         return (
-            f"it does not know this jaxlib's foreign function interface, version {name}"
+            f"it does not know this jaxlib's foreign function interface, version {name}, "
+            "and needs a newer jaxpatankar or an older jaxlib"
         )
     try:
         jax.devices("cpu")  # Until the back end starts, JAX only queues a registration.

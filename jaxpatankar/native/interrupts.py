@@ -47,6 +47,23 @@ def _switch() -> _Switch | None:
     )
 
 
+@functools.cache
+def _is_pythons(handler: int | None) -> bool:
+    """Whether a handler lies in Python's own code.
+
+    `signal.getsignal` does not know what C code has set since: a handler that takes
+    other arguments, or a mere number that stands for ignoring the signal.
+    """
+    find = ctypes.CDLL(None).dladdr
+
+    def library(code: ctypes.c_void_p) -> int | None:
+        info = (ctypes.c_void_p * 4)()
+        return info[1] if find(code, info) else None
+
+    python = library(ctypes.cast(ctypes.pythonapi.PyOS_getsig, ctypes.c_void_p))
+    return python is not None and library(ctypes.c_void_p(handler)) == python
+
+
 def interruptibly(call: Callable[[], T]) -> T:
     """Make a jitted call and wait for its result. Ctrl-C meanwhile stops every kernel.
 
@@ -56,7 +73,7 @@ def interruptibly(call: Callable[[], T]) -> T:
     previous = _get_handler(_SIGINT)
     if (
         switch is None
-        or previous == switch.handler
+        or not _is_pythons(previous)
         or threading.current_thread() is not threading.main_thread()
         or signal.getsignal(_SIGINT) is not signal.default_int_handler
     ):

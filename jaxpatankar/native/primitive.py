@@ -19,7 +19,7 @@ from .._collector import collector_paused
 from .._pytrees import split
 from .blocks import Unsupported
 from .compiler import Source, translate
-from .ffi import runtime
+from .ffi import runtime, warn_if_unavailable
 from .machine import host
 
 T = TypeVar("T")
@@ -157,6 +157,8 @@ def _lower_kernel(
     batched: Flags,
     refusal: str | None,
 ) -> Sequence[mlir.ir.Value]:
+    if not refusal and not _backend.is_for_export(ctx):
+        warn_if_unavailable()
     avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
     (count,) = _leading(avals, batched) or (1,)
     fn = functools.partial(plain, jaxpr=jaxpr, batched=batched)

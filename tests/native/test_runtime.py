@@ -1,6 +1,7 @@
 """What happens around a kernel: threads, memory, caches, signals and fallbacks."""
 
 import gc
+import pickle
 import re
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 from llvmlite import binding as llvm
 
 import jaxpatankar as jp
@@ -57,8 +59,8 @@ def test_the_structures_are_those_of_jaxlibs_header(structure, names):
 def test_xlas_functions_are_where_the_runtime_looks():
     functions = fields("Api")[4:]
     calls = re.findall(r"@xla\(ptr %api, i32 (\d+),.*; (\w+)", ffi.RUNTIME.read_text())
-    assert len(calls) == 8
-    for place, name in [*calls, (ffi._STATE_SET, "State_Set")]:
+    assert len(calls) == 10
+    for place, name in calls:
         assert functions[int(place)] == name, CHANGED
 
 
@@ -71,7 +73,9 @@ def test_xlas_functions_are_where_the_runtime_looks():
         (sys, "byteorder", "big", "little-endian"),
     ],
 )
-def test_an_unknown_platform_gets_plain_jax(target, name, value, reason, monkeypatch):
+def test_an_unknown_platform_gets_plain_jax_and_one_warning(
+    target, name, value, reason, monkeypatch, recwarn
+):
     system = jp.Flows(lambda t, y, k: {(0, 1): k * y[0]})
     monkeypatch.setattr(target, name, value)
     refusal = ffi._start.__wrapped__()
@@ -80,7 +84,13 @@ def test_an_unknown_platform_gets_plain_jax(target, name, value, reason, monkeyp
     how = jp.explain(system, [1, 0], [0, 1], 3.0, **EULER)
     assert how.path == "jax"
     assert reason in how.reason
-    assert jp.solve(system, [1, 0], [0, 1], 3.0, **EULER).ys[1, 0] == 0.25
+    ffi._warn_once.cache_clear()
+    jp.solve(system, [1, 0], [0, 1], 3.0, backend="jax", **EULER)
+    assert not recwarn.list
+    for ts in ([0, 1], [0, 1, 2]):
+        assert jp.solve(system, [1, 0], ts, 3.0, **EULER).ys[1, 0] == 0.25
+    (warning,) = recwarn.list
+    assert reason in str(warning.message)
 
 
 def exp_and_program(a, b, i):
@@ -177,6 +187,60 @@ for k in map(int, sys.argv[2:]):
     assert "cache_hits" not in first
     assert "cache_hits" in second
     assert "cache_misses" not in second
+
+
+def test_storing_an_executable_says_what_works():
+    def compiled(**options):
+        def end(k):
+            return jp.solve(DECAY, [1, 0], [0, 1], k, **EULER, **options).ys[1, 0]
+
+        return jax.jit(end).lower(3.0).compile()
+
+    for throw in (True, False):
+        with pytest.raises(pickle.PicklingError, match=r"throw=False.*backend='jax'"):
+            serialize_executable.serialize(compiled(throw=throw))
+    stored = serialize_executable.serialize(compiled(throw=False, backend="jax"))
+    assert serialize_executable.deserialize_and_load(*stored)(3.0) == 0.25
+
+
+def test_an_executable_whose_kernel_is_gone_is_refused():
+    def call(x):
+        return ffi.Kernel(bytes(32), 1, 0)([x], [jax.typeof(x)], 1)
+
+    ffi.runtime()
+    with pytest.raises(RuntimeError, match="that another process made"):
+        jax.jit(call)(1.0)
+
+
+def test_ctrl_c_while_xla_compiles_and_when_c_code_has_taken_the_signal():
+    script = """
+import ctypes, os, signal, sys, jax, pytest, jaxpatankar as jp
+from jaxpatankar.native import in_kernel
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Python raises at its next line, so none of ours may run while XLA compiles.
+lowered = jax.jit(lambda x: in_kernel(jax.numpy.exp, x)).lower(0.0)
+files = set()
+sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+compiled = lowered.compile()
+sys.setprofile(None)
+assert compiled(0.0) == 1
+assert not [x for x in files if x.startswith(os.path.dirname(jp.__file__))]
+
+def rates(t, y, _):
+    os.kill(os.getpid(), signal.SIGINT)
+    return {(0, 1): y[0]}
+
+def solve():
+    system = jp.Flows(lambda *xs: rates(*xs))
+    return jp.solve(system, [1, 0], [0, 1], scheme=jp.MPE(), dt=1).ys[1, 0]
+
+with pytest.raises(KeyboardInterrupt):
+    solve()
+ctypes.CDLL(None).signal(signal.SIGINT, ctypes.c_void_p(signal.SIG_IGN.value))
+assert solve() == 0.5
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
 
 @pytest.mark.parametrize("members", [1, 64])
