@@ -17,7 +17,7 @@ from .._backend import is_float, name_of, opened
 from .._compiled import traced_once
 from .._pytrees import Skeleton, split
 from .._types import Autodiff
-from ..linear.vectors import Vector
+from ..linear.vectors import Vector, everywhere
 from ..native import in_kernel
 from .adjoint import sweep
 from .codes import Code
@@ -100,10 +100,14 @@ def _for_derivatives(ivp: IVP, code: Array) -> IVP:
     return dataclasses.replace(ivp, max_steps=most)
 
 
-def _nan_unless(agrees: Array, slopes: Tree) -> Tree:
-    """No derivative is given by a loop that failed where the solve did not."""
-    factor = jnp.where(agrees, 1, jnp.nan)
+def _nan_unless(known: Array, slopes: Tree) -> Tree:
+    factor = jnp.where(known, 1, jnp.nan)
     return jax.tree.map(lambda x: x * factor.astype(x.dtype), slopes)
+
+
+def _are_known(run: Run) -> Vector:
+    """False for the outputs past a failure, whose derivatives are NaN like them."""
+    return tuple((run.code == 0) | ~jnp.isnan(x) for x in run.ys)
 
 
 @eqx.filter_custom_jvp
@@ -129,9 +133,12 @@ def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]
 
         zero = jnp.zeros((), ivp.model.packing.dtype)
         again, found = eqx.filter_jvp(probed, (ivp, zero), (direction, zero))
+        # No derivative is given by a loop that failed where the solve did not.
         return _nan_unless((again.code == 0) | (code != 0), found)
 
-    return run, in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)
+    found = in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)
+    ys = map(_nan_unless, _are_known(run), found.ys)
+    return run, found._replace(ys=tuple(ys))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -180,19 +187,20 @@ def _reversibly(inputs: list[Array], setup: _Setup) -> Run:
 @_reversibly.def_fwd
 def _(
     perturbed: list[bool], inputs: list[Array], setup: _Setup
-) -> tuple[Run, _Residuals]:
+) -> tuple[Run, tuple[_Residuals, Vector]]:
     run = _values(setup(inputs), setup.take_round)
-    return run, _Residuals(run.code, run.rounds, run.rows_at_end)
+    return run, (_Residuals(run.code, run.rounds, run.rows_at_end), _are_known(run))
 
 
 @_reversibly.def_bwd
 def _(
-    residuals: _Residuals,
+    kept: tuple[_Residuals, Vector],
     bar: Run,
     perturbed: list[bool],
     inputs: list[Array],
     setup: _Setup,
 ) -> list[Array | None]:
+    residuals, known = kept
     flags = [bool(a) and eqx.is_inexact_array(x) for a, x in zip(perturbed, inputs)]
     wanted, (varied, fixed) = setup.reached(flags), eqx.partition(inputs, flags)
 
@@ -211,4 +219,7 @@ def _(
         like, pull_back = jax.vjp(build, varied)
         (slopes,) = pull_back(eqx.combine(found, jax.tree.map(jnp.zeros_like, like)))
     solved = residuals.code == 0
-    return jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)
+    slopes = jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)
+    # A loss that masks a missed output gives it a cotangent of 0, or of 0 times NaN.
+    pairs = ((a, x) for a, x in zip(known, bar.ys) if x is not None)
+    return _nan_unless(everywhere(a | ~(abs(x) > 0) for a, x in pairs), slopes)

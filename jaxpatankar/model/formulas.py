@@ -10,7 +10,7 @@ import enum
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
 from .description import Constant
 from .locking import MOST_WATCHED_ENTRIES
+from .singular import with_finite_slopes
 from .whole import factorial, snap
 
 # Arrays save more in compiling than they cost in running, past so many operations and
@@ -171,7 +172,20 @@ class Evaluation:
         self, dtype: np.dtype, t: ArrayLike = 0.0, y: Sequence[Array] | Array = ()
     ) -> list[Constant]:
         """The values, of which those that are known on the host are floats."""
+        if not any(self._nodes[k].operands for k in self._needed):
+            return self._each(dtype, t, y)
+        places = [k for k, x in enumerate(self._results) if isinstance(x, _Ref)]
 
+        def traced() -> dict[int, Constant]:
+            values = self._each(dtype, t, y)
+            return {k: values[k] for k in places}
+
+        found = dict(enumerate(self._results)) | with_finite_slopes(traced)
+        return cast(list[Constant], list(found.values()))
+
+    def _each(
+        self, dtype: np.dtype, t: ArrayLike, y: Sequence[Array] | Array
+    ) -> list[Constant]:
         def read(x: Value) -> Constant:
             return values[x] if isinstance(x, _Ref) else x
 
@@ -217,7 +231,7 @@ class Evaluation:
                 groups[node.uses, node.level, node.operator, exponent or 0].append(k)
         varying = [len(refs) for (uses, *_), refs in groups.items() if uses]
         if sum(varying) <= max(_MOST_WRITTEN, _SHORTEST_ARRAYS * len(varying)):
-            return on_grid(self.each(dtype, t, jnp.unstack(y)))
+            return on_grid(self._each(dtype, t, jnp.unstack(y)))
         for (_, _, operator, _), refs in sorted(groups.items()):
             most = MOST_WATCHED_ENTRIES if operator in _JUMPS else len(refs)
             for some in (refs[k : k + most] for k in range(0, len(refs), most)):

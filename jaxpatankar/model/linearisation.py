@@ -17,14 +17,15 @@ from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
 from ..linear.vectors import Vector, everywhere, negligible
 from .model import Model
-from .program import TIME
+from .program import TIME, Program
 
 
 class Linearisation(NamedTuple):
     """A model's derivatives at one point, less any that are infinite there.
 
-    A root such as √y has no derivative at zero. Its species then counts as a constant
-    for this step: the step is explicit in it, and keeps every invariant.
+    A root such as √y has no derivative at zero, so the step is explicit in it. If the
+    infinite slope lies where `singular` does not reach, as in a loop, the step is
+    explicit in the whole species. Either way it keeps every invariant.
     """
 
     model: Model
@@ -37,16 +38,19 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(
-        cls, model: Model, t: Array, y: Vector, near: tuple[Array, Vector]
+        cls, model: Model, t: Array, y: Vector, near: tuple[Array, Vector] | None = None
     ) -> "Linearisation":
-        """Linearise at `(t, y)`, less the derivatives that are infinite `near` it."""
+        """Linearise at `(t, y)`, less all in which the rates are steep `near` it."""
         if model.rates.is_polynomial:
             return cls(model, t, y, tuple(jnp.ones_like(x) for x in (*y, t)))
-        frozen, (time, probe) = lax.stop_gradient((model, near))
+        frozen, (time, probe) = lax.stop_gradient((model.rates, near or (t, y)))
+        # An infinite slope would spoil a zero tangent too. So a huge one marks a root.
+        most = float(jnp.finfo(t.dtype).max)
+        frozen = frozen.with_steepness(most**0.5 if near else 0)
+        bound = most ** (1 / 3) if near else jnp.inf
         ones = jax.tree.map(jnp.ones_like, (time, probe))
-        slopes = jax.jvp(frozen.rates, (time, probe), ones)[1]
-        regular = everywhere(jnp.isfinite(x) for x in slopes.values())
-
+        slopes = jax.jvp(frozen, (time, probe), ones)[1]
+        regular = everywhere(abs(x) < bound for x in slopes.values())
         least = negligible(probe)
 
         def moved(finite: Sequence[Array], t: Array, y: Vector) -> tuple[Array, Vector]:
@@ -60,10 +64,10 @@ class Linearisation(NamedTuple):
             finite = [jnp.broadcast_to(regular, x.shape) for x in (*probe, time)]
             if not model.rates.has_while_loop:
                 # Alone, this would also blame a NaN in the branch that a `where` drops.
-                rates, pull_back = jax.vjp(frozen.rates, time, probe)
+                rates, pull_back = jax.vjp(frozen, time, probe)
                 by_time, by_state = pull_back(jax.tree.map(jnp.ones_like, rates))
-                finite = [regular | jnp.isfinite(x) for x in (*by_state, by_time)]
-            both = frozen.rates(time, probe), frozen.rates(*moved(finite, time, probe))
+                finite = [regular | (abs(x) < bound) for x in (*by_state, by_time)]
+            both = frozen(time, probe), frozen(*moved(finite, time, probe))
             return finite, jax.tree.map(lambda a, b: (a == 0) & (b != 0), *both)
 
         everyone = [jnp.ones(x.shape, bool) for x in (*probe, time)]
@@ -73,6 +77,10 @@ class Linearisation(NamedTuple):
         )
         smooth = tuple(ok.astype(t.dtype) for ok in finite)
         return cls(model, *moved(finite, t, y), smooth, idle)
+
+    @property
+    def _rates(self) -> Program:
+        return self.model.rates.with_steepness(0)
 
     def _masked(self, slopes: Rates) -> Rates:
         if self.idle is None:
@@ -85,7 +93,7 @@ class Linearisation(NamedTuple):
 
         def rates(moved: dict[int, Array]) -> Rates:
             y = tuple(moved.get(k, x) for k, x in enumerate(self.y))
-            return self.model.rates(moved.get(TIME, self.t), y)
+            return self._rates(moved.get(TIME, self.t), y)
 
         slopes = jax.jvp(
             rates,
@@ -128,7 +136,7 @@ class Linearisation(NamedTuple):
         return lambda rhs: self._unflat(solve(self._flat(rhs))), singular
 
     def _along_copies(self, step: Array) -> Array:
-        rates, copies = self.model.rates, self.y * self.model.rates.leaves
+        rates, copies = self._rates, self.y * self.model.rates.leaves
 
         def slopes(k: int) -> Array:
             def moved(y: Array) -> Rates:
@@ -142,7 +150,7 @@ class Linearisation(NamedTuple):
         self, steps: Vector, colours: np.ndarray, of_rates: bool
     ) -> Array:
         model, flat = self.model, self._flat(steps)
-        _, linear = jax.linearize(functools.partial(model.rates, self.t), self.y)
+        _, linear = jax.linearize(functools.partial(self._rates, self.t), self.y)
 
         def slopes(colour: Array) -> Array:
             own = colours.reshape(-1, *[1] * (flat.ndim - 1)) == colour

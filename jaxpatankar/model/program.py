@@ -1,6 +1,7 @@
 """A model's rates, traced once, with everything that they close over made explicit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Concatenate
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
@@ -26,6 +28,7 @@ from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
 from ..native import routine_p
+from . import singular
 from .traced import Held
 
 RatesOfVector = Callable[Concatenate[Array, Vector, ...], Rates]
@@ -65,6 +68,8 @@ class _Code:
     tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     depends: dict[RateKey, frozenset[int]]
     leaves: int
+    has_steepness: bool
+    """Whether that is its last input."""
 
 
 class Program(eqx.Module):
@@ -79,6 +84,8 @@ class Program(eqx.Module):
     window: tuple[Array, Array] | None = None
     """Times are held between these, so that a step sees its own side of a jump."""
     held: Held | None = None
+    steepness: float | None = eqx.field(static=True, default=None)
+    """The slope of a root at zero, if that is not the one that `singular` gives."""
 
     @classmethod
     def trace(
@@ -91,6 +98,9 @@ class Program(eqx.Module):
         time = jax.ShapeDtypeStruct((), like[0].dtype)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like), *held)
         closed = pruned(closed, [True] * len(closed.out_avals))
+        if has_steepness := not singular.is_regular(closed):
+            guarded = jax.make_jaxpr(functools.partial(singular.evaluate, closed))
+            closed = guarded(closed.in_avals, time)
         jaxpr = without_values(closed)
         needs = {
             x: frozenset([k] if k < len(like) else [])
@@ -120,7 +130,7 @@ class Program(eqx.Module):
                 for x in jaxpr.outvars
             ],
         )
-        code = _Code(jaxpr, varying, constants, tree, depends, len(like))
+        code = _Code(jaxpr, varying, constants, tree, depends, len(like), has_steepness)
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
     def during(
@@ -128,6 +138,10 @@ class Program(eqx.Module):
     ) -> "Program":
         """The same rates, as one step sees them."""
         return Program(self.constants, self.code, window, held)
+
+    def with_steepness(self, slope: float) -> "Program":
+        """The same rates, in which a root has this slope at zero."""
+        return Program(self.constants, self.code, self.window, self.held, slope)
 
     def __call__(self, t: Array, y: Vector) -> Rates:
         """The rates. A program traced with several copies of y gets it for each."""
@@ -139,6 +153,10 @@ class Program(eqx.Module):
         known = dict(
             zip([*code.constants, *code.jaxpr.invars], [*self.constants, *inputs])
         )
+        if code.has_steepness:
+            dtype, slope = y[0].dtype, self.steepness
+            slope = singular.slope_of_root(dtype) if slope is None else slope
+            known[code.jaxpr.invars[-1]] = np.asarray(slope, dtype)
         outputs = run_equations(code.jaxpr, code.eqns, known, list(code.jaxpr.outvars))
         return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
 

@@ -107,7 +107,7 @@ def _predict(
         undamped = _combine(tableau.error, sides)
         error = model.by_sign(steep.error_of_rise(y, predicted, error, undamped), error)
         last = t + tableau.nodes[-1] * h, stages[-1], rates[-1]
-        change = _combine((1, -1), [predicted, y])
+        change = _combine((1, -1), [_non_negative(model, predicted), y])
         error = steep.error_of_tangent(model, run_out, last, h, change, error)
     return _Prediction(
         predicted, error, stages, rates, solved, broken, increments, solve, run_out
@@ -237,7 +237,7 @@ class RosenbrockPatankar(Scheme):
     ) -> Trial:
         tableau, near = self.tableau, None
         if end is None:
-            slopes = Linearisation.at(model, t, y, (t, y))
+            slopes = Linearisation.at(model, t, y)
         else:
             start, y, (t, h) = (t, y), off_zero(model, y, end), off_ends(model, t, h)
             near = NearZero.of(model, start, t, y, h, end)

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.core import Tracer
 
 from .._types import Args, State
 from ..mechanisms.spelling import did_you_mean
+from ..model.description import Constant
 from ..model.packing import is_named
 from .given import constants
 from .kinetics import Kinetics
@@ -54,8 +57,21 @@ def observe(
     given = constants(own, args)
     given |= kinetics.derived(given | first, dtype)
     formulas = [meanings[name] for name in names]
-    values = kinetics.evaluation(formulas, given, own.species, dtype).each(dtype, t, y)
-    return {
-        name: jnp.moveaxis(jnp.broadcast_to(jnp.asarray(x, dtype), shape), 0, axis)
-        for name, x in zip(names, values)
-    }
+    # The NaN in a row that the solve missed must not spoil derivatives of the others.
+    missed = jnp.isnan(y[0])
+
+    def if_reached(x: Array) -> Array:
+        traced = isinstance(x, Tracer)
+        return jnp.where(missed, lax.stop_gradient(x), x) if traced else x
+
+    given, t, reached = jax.tree.map(if_reached, (given, t, y))
+    found = kinetics.evaluation(formulas, given, own.species, dtype)
+
+    def along_solution(formula: str, value: Constant) -> Array:
+        value = jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+        if own.varying.get(formula):
+            value = jnp.where(missed, y[0], value)
+        return jnp.moveaxis(value, 0, axis)
+
+    values = map(along_solution, formulas, found.each(dtype, t, reached))
+    return dict(zip(names, values))

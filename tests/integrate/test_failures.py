@@ -8,6 +8,7 @@ import pytest
 import jaxpatankar as jp
 
 from ..models import DECAY
+from .marks import both_modes
 
 
 def message(system, y0, args=None, **options):
@@ -85,3 +86,25 @@ def test_a_reactant_that_nothing_sets_is_warned_of(recwarn):
     assert not recwarn.list
     with pytest.warns(UserWarning, match=r"line 1: .* 'X' has no amount"):
         jp.solve(model, None, [0, 1], dt=1)
+
+
+BLOW_UP = jp.Reactions("2 A -> 3 A : k\nA(0) = 1\nsquare = A^2")
+
+
+@both_modes
+def test_an_output_past_a_failure_has_no_derivative(derivative, autodiff):
+    def outputs(k):
+        options = {"throw": False, "autodiff": autodiff}
+        sol = jp.solve(BLOW_UP, None, [0, 0.5, 2], {"k": k}, **options)
+        return sol.ys["A"], BLOW_UP.observe(sol, "square")["square"]
+
+    right = [[0, 2, np.nan], [0, 8, np.nan]]
+    np.testing.assert_allclose(derivative(outputs)(1.0), right, rtol=1e-4)
+
+
+def test_a_failed_member_that_the_loss_masks_adds_nothing_to_its_gradient():
+    def loss(ks):
+        sols = jp.solve_batch(BLOW_UP, None, [0, 2], {"k": ks}, in_axes=(None, 0))
+        return jnp.where(sols.ok, sols.ys["A"][:, -1] ** 2, 0).sum()
+
+    np.testing.assert_allclose(jax.grad(loss)(np.array([0.25, 1])), [32, 0], rtol=1e-4)
