@@ -26,7 +26,7 @@ from .loop import Round, Run, initial_state, integrate
 from .probe import Probing
 from .round import take_round
 
-Tree = TypeVar("Tree")
+Tree, Inputs = TypeVar("Tree"), TypeVar("Inputs")
 
 # The steps that a derivative may take beyond those that its solve was allowed.
 _SPARE_STEPS = 1_000_000
@@ -66,15 +66,7 @@ def integrate_differentiably(
     """Build a problem, and solve it."""
     if autodiff == "forward":
         return (ivp := build()), _forwards(ivp, traced_once(take_round))
-    skeletons: list[Skeleton] = []
-
-    def arrays() -> list[Array]:
-        found, skeleton = split(build())
-        skeletons.append(skeleton)
-        return found
-
-    jaxpr, inputs = opened(jax.make_jaxpr(arrays)())
-    setup = _Setup(jaxpr, skeletons[0], traced_once(take_round))
+    setup, inputs = _Setup.trace(build, traced_once(take_round))
     return setup(inputs), _reversibly(list(inputs), setup)
 
 
@@ -110,6 +102,35 @@ def _are_known(run: Run) -> Vector:
     return tuple((run.code == 0) | ~jnp.isnan(x) for x in run.ys)
 
 
+def _moves_outputs(wanted: IVP) -> bool:
+    """Whether a derivative may move the outputs within their steps.
+
+    The second derivative of a cubic is poor. So for that of the solve, steps then end
+    on the outputs.
+    """
+    flags = wanted.has_triggers, wanted.times, wanted.stops.start, wanted.stops.end
+    return wanted.times is not None and any(flags)
+
+
+@eqx.filter_custom_jvp
+def _either(
+    inputs: Inputs, *, plain: Callable[[Inputs], Tree], smooth: Callable[[Inputs], Tree]
+) -> Tree:
+    """The result of `plain`, or of `smooth` if it is differentiated."""
+    return plain(inputs)
+
+
+@_either.def_jvp
+def _(
+    primals: tuple[Inputs],
+    tangents: tuple[Inputs],
+    *,
+    plain: Callable[[Inputs], Tree],
+    smooth: Callable[[Inputs], Tree],
+) -> tuple[Tree, Tree]:
+    return eqx.filter_jvp(smooth, primals, tangents)
+
+
 @eqx.filter_custom_jvp
 def _forwards(ivp: IVP, take_round: Round) -> Run:
     return _values(ivp, take_round)
@@ -118,8 +139,32 @@ def _forwards(ivp: IVP, take_round: Round) -> Run:
 @_forwards.def_jvp
 def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]:
     (ivp, take_round), run = primals, _forwards(*primals)
-    wanted = jax.tree.map(lambda _, x: x is not None, ivp, tangents[0])
-    probing = Probing(take_round, wanted)
+
+    def plain(inputs: tuple[IVP, IVP, Array]) -> Run:
+        return _push_forward(take_round, *inputs)._replace(rows_at_end=None)
+
+    def smooth(inputs: tuple[IVP, IVP, Array]) -> Run:
+        ivp, direction, code = inputs
+        ivp, direction = eqx.filter_jvp(IVP.stopping_at_outputs, (ivp,), (direction,))
+        found = plain((ivp, direction, code))
+        return found._replace(ys=tuple(x[ivp.rows] for x in found.ys))
+
+    inputs = ivp, tangents[0], run.code
+    if _moves_outputs(_flags(ivp, tangents[0])):
+        found = _either(inputs, plain=plain, smooth=smooth)
+    else:
+        found = plain(inputs)
+    ys = tuple(map(_nan_unless, _are_known(run), found.ys))
+    return run, found._replace(ys=ys, rows_at_end=run.rows_at_end and (None, None))
+
+
+def _flags(ivp: IVP, direction: IVP) -> IVP:
+    return jax.tree.map(lambda _, x: x is not None, ivp, direction)
+
+
+def _push_forward(take_round: Round, ivp: IVP, direction: IVP, code: Array) -> Run:
+    """The derivative along a direction, of a solve that had this outcome."""
+    probing = Probing(take_round, _flags(ivp, direction))
 
     def slopes(ivp: IVP, direction: IVP, code: Array) -> Run:
         def probed(ivp: IVP, zero: Array) -> Run:
@@ -136,9 +181,7 @@ def _(primals: tuple[IVP, Round], tangents: tuple[IVP, None]) -> tuple[Run, Run]
         # No derivative is given by a loop that failed where the solve did not.
         return _nan_unless((again.code == 0) | (code != 0), found)
 
-    found = in_kernel(slopes, ivp, tangents[0], run.code, refusal=ivp.refusal)
-    ys = map(_nan_unless, _are_known(run), found.ys)
-    return run, found._replace(ys=tuple(ys))
+    return in_kernel(slopes, ivp, direction, code, refusal=ivp.refusal)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,6 +195,21 @@ class _Setup:
     jaxpr: Jaxpr
     skeleton: Skeleton
     take_round: Round
+
+    @classmethod
+    def trace(
+        cls, build: Callable[..., IVP], take_round: Round, *given: Array
+    ) -> tuple["_Setup", Sequence[Array]]:
+        """The setup, and the arrays that come before the `given` among its inputs."""
+        skeletons: list[Skeleton] = []
+
+        def arrays(*given: Array) -> list[Array]:
+            found, skeleton = split(build(*given))
+            skeletons.append(skeleton)
+            return found
+
+        jaxpr, inputs = opened(jax.make_jaxpr(arrays)(*given))
+        return cls(jaxpr, skeletons[0], take_round), inputs
 
     def __call__(self, inputs: Sequence[Array]) -> IVP:
         return self.skeleton.fill(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
@@ -202,6 +260,46 @@ def _(
 ) -> list[Array | None]:
     residuals, known = kept
     flags = [bool(a) and eqx.is_inexact_array(x) for a, x in zip(perturbed, inputs)]
+
+    def plain(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
+        return _pull_back(setup, flags, *given)
+
+    def smooth(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
+        inputs, (code, rounds, _), (ys, *ends) = given
+        other, first = _Setup.trace(
+            lambda *inputs: setup(inputs).stopping_at_outputs(),
+            setup.take_round,
+            *inputs,
+        )
+        ivp, inputs = other([*first, *inputs]), [*first, *inputs]
+        times = setup(given[0]).times
+        assert ivp.rows is not None and times is not None
+        rows = jnp.where(times < jnp.inf, ivp.rows, count := len(ivp.stops.end) + 1)
+        ys = jax.tree.map(
+            lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype).at[rows].set(x), ys
+        )
+        residuals = _Residuals(code, rounds + count, None)
+        wanted = [False] * len(first) + flags
+        return _pull_back(other, wanted, inputs, residuals, (ys, *ends))[len(first) :]
+
+    given = inputs, residuals, (bar.ys, bar.t_end, bar.y_end)
+    if _moves_outputs(setup.reached(flags)):
+        slopes = _either(given, plain=plain, smooth=smooth)
+    else:
+        slopes = plain(given)
+    # A loss that masks a missed output gives it a cotangent of 0, or of 0 times NaN.
+    pairs = ((a, x) for a, x in zip(known, bar.ys) if x is not None)
+    return _nan_unless(everywhere(a | ~(abs(x) > 0) for a, x in pairs), slopes)
+
+
+def _pull_back(
+    setup: _Setup,
+    flags: Sequence[bool],
+    inputs: list[Array],
+    residuals: _Residuals,
+    seeds: _Seeds,
+) -> list[Array | None]:
+    """The cotangents of the flagged inputs."""
     wanted, (varied, fixed) = setup.reached(flags), eqx.partition(inputs, flags)
 
     def build(varied: list[Array]) -> IVP:
@@ -213,13 +311,10 @@ def _(
         found, ok = sweep(probing, _for_derivatives(ivp, code), *seeds, rounds, rows)
         return _nan_unless(ok | (code != 0), found)
 
-    ivp, seeds = setup(inputs), (bar.ys, bar.t_end, bar.y_end)
+    ivp = setup(inputs)
     with _explaining_while_loops():
         found = in_kernel(pulled_back, ivp, residuals, seeds, refusal=ivp.refusal)
         like, pull_back = jax.vjp(build, varied)
         (slopes,) = pull_back(eqx.combine(found, jax.tree.map(jnp.zeros_like, like)))
     solved = residuals.code == 0
-    slopes = jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)
-    # A loss that masks a missed output gives it a cotangent of 0, or of 0 times NaN.
-    pairs = ((a, x) for a, x in zip(known, bar.ys) if x is not None)
-    return _nan_unless(everywhere(a | ~(abs(x) > 0) for a, x in pairs), slopes)
+    return jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)

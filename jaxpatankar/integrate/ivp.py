@@ -1,5 +1,6 @@
 """What the time loop is given, what it carries, and what it records."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .codes import Code
 from .control import Controller, TimeStep
 from .events import Events
 from .outputs import Cursor
-from .stops import Stops
+from .stops import Stops, with_outputs
 from .triggers import Triggers, Watch
 
 
@@ -61,6 +62,12 @@ class IVP(eqx.Module):
         """The same without derivatives. A scheme's leaves may also be functions."""
         arrays, skeleton = split(self)
         return skeleton.fill(lax.stop_gradient(arrays))
+
+    def stopping_at_outputs(self) -> "IVP":
+        """The same problem, in which a step ends on each of the `times`."""
+        assert self.times is not None
+        stops, outputs = with_outputs(self.stops, self.times)
+        return dataclasses.replace(self, stops=stops, times=None, rows=outputs + 1)
 
     def interval(self, stop: Stops, state: "LoopState") -> Stops:
         """The interval before a stop, which a trigger starts anew."""

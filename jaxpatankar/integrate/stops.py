@@ -113,6 +113,23 @@ def schedule(
     return Schedule(Stops(start, end, window, dose, is_jump), outputs, valid)
 
 
+def with_outputs(stops: Stops, times: Array) -> tuple[Stops, Array]:
+    """Further stops at some outputs, after any others there; and the stop of each."""
+    count = len(stops.end)
+    ends = jnp.concatenate(
+        [stops.end, jnp.where(times < jnp.inf, times, stops.end[-1])]
+    )
+    order = jnp.argsort(lax.stop_gradient(ends), stable=True)
+    end, is_old = ends[order], order < count
+    within = jnp.minimum(jnp.cumsum(is_old) - is_old, count - 1)
+    window = jax.tree.map(lambda x: x[within], stops.window)
+    dose, jumps = jax.tree.map(
+        lambda x: x.at[order].get(mode="fill", fill_value=0), (stops.dose, stops.jumps)
+    )
+    start = jnp.concatenate([stops.start[:1], end[:-1]])
+    return Stops(start, end, window, dose, jumps), jnp.argsort(order)[count:]
+
+
 def _snapped(events: Array, ts: Array, precision: np.dtype) -> Array:
     """Move each event that is within rounding of an output onto that output."""
     ts, times = lax.stop_gradient((ts, events))

@@ -135,3 +135,22 @@ def test_a_dosing_table_is_as_many_single_doses(named):
 def test_amounts_that_fit_the_state_are_no_table():
     sol = jp.solve(DECAY, [0, 0], [0, 3], 0.0, doses=[([1, 2], [1, 10]), (4, [5, 5])])
     assert sol.y_end.tolist() == [2, 20]
+
+
+@pytest.mark.parametrize(
+    ("cause", "autodiff"), [("dose", "reverse"), ("switch", "forward")]
+)
+def test_the_second_derivative_by_a_lag_holds_between_steps(cause, autodiff):
+    def flows(t, y, lag):
+        opened = 1 if cause == "dose" else t > lag
+        return {(0, 1): opened * 1.2 * y[0], (1, None): 0.2 * y[1]}
+
+    def blood(lag):
+        doses = [(lag if cause == "dose" else 0, [100, 0])]
+        problem = jp.Flows(flows), [0, 0], [0, 4, 12, np.inf], lag
+        return jp.solve(*problem, doses=doses, autodiff=autodiff).ys[1:3, 1].sum()
+
+    since = np.array([3.5, 11.5])
+    right = 120 * (0.04 * np.exp(-0.2 * since) - 1.44 * np.exp(-1.2 * since)).sum()
+    slope = jax.grad(blood) if autodiff == "reverse" else jax.jacfwd(blood)
+    assert jax.jacfwd(slope)(0.5) == pytest.approx(right, rel=2e-5)
