@@ -5,15 +5,22 @@ from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._types import Args, Number, State
 from ..linear.network import Rates
 from ..linear.vectors import Vector
-from ..model.packing import Packing
+from ..model.model import Model, Watched
 from ..model.program import TIME, Program
+from ..model.recognition import Kind, known_as
+from ..model.switches import find_switches
+from ..model.traced import Traced
+from ..model.tracked import Input
 from ..systems.base import OwnEvent, call_explaining
 from ..systems.inputs import as_state
+
+# An instant lasts for the longer of these, of which the second counts in float32.
+_SHARE_IN_INSTANT, _ROUNDING_UNITS_IN_INSTANT = 1e-12, 64
 
 
 class Event(eqx.Module):
@@ -69,40 +76,6 @@ class Events(eqx.Module):
     own: tuple[bool, ...] = eqx.field(static=True)
     """Whether each is part of the model."""
 
-    @classmethod
-    def trace(
-        cls, events: Sequence[Event | OwnEvent], packing: Packing, args: Args
-    ) -> "Events":
-        """Bind the events to `args`."""
-        packing = dataclasses.replace(packing, native=False)
-
-        def when(t: Array, y: Vector, *held: Array) -> Rates:
-            found = (
-                call_explaining(x.when, t, packing.unpack(y), args) for x in events
-            )
-            return {k: _one_number(x, k).astype(t.dtype) for k, x in enumerate(found)}
-
-        def trace_then(k: int, event: Event | OwnEvent) -> Program | None:
-            def then(t: Array, y: Vector, *held: Array) -> Rates:
-                assert event.then is not None
-                name = f"events[{k}].then"
-                state = as_state(
-                    call_explaining(event.then, t, packing.unpack(y), args), name
-                )
-                if state is None:
-                    raise ValueError(
-                        f"`{name}` returned None. Return the new state, or a dict of "
-                        "some species; leave `then` out to end the solve."
-                    )
-                return dict(enumerate(packing.spread(state, name, others=y)))
-
-            return event.then and Program.trace(then, packing.abstract())
-
-        thens = tuple(trace_then(k, event) for k, event in enumerate(events))
-        at_start = tuple(isinstance(x, OwnEvent) and x.at_start for x in events)
-        own = tuple(isinstance(x, OwnEvent) for x in events)
-        return cls(Program.trace(when, packing.abstract()), thens, at_start, own)
-
     def __len__(self) -> int:
         return len(self.then)
 
@@ -115,6 +88,78 @@ class Events(eqx.Module):
         """Every `when`."""
         found = self.when(t, y)
         return jnp.stack([found[k] for k in range(len(self))])
+
+
+def trace_events(
+    events: Sequence[Event | OwnEvent], model: Model, args: Args, ts: Array
+) -> tuple[Events, Model]:
+    """Bind the events to `args`, for a solve with the outputs `ts`.
+
+    Returns:
+        Those, and the model with the switches and corners of each `when`. Steps end on
+        them, so that no `when` can rise and fall back unseen by way of one.
+    """
+    packing = dataclasses.replace(model.packing, native=False)
+    ends = ts[0], jnp.where(ts < jnp.inf, ts - ts[0], 0).max()
+
+    def stated(event: Event | OwnEvent) -> Event:
+        if isinstance(event, Event):
+            return event
+        return Event(
+            lambda t, y, args: event.when(t, y, args, _instant(t, *ends)),
+            lambda t, y, args: event.then(t, y, args, _instant(t, *ends)),
+        )
+
+    def when(t: Array, state: State) -> Rates:
+        found = (call_explaining(stated(x).when, t, state, args) for x in events)
+        return {k: _one_number(x, k).astype(t.dtype) for k, x in enumerate(found)}
+
+    def trace_then(k: int, event: Event) -> Program | None:
+        def then(t: Array, y: Vector, *held: Array) -> Rates:
+            assert event.then is not None
+            name = f"events[{k}].then"
+            state = as_state(
+                call_explaining(event.then, t, packing.unpack(y), args), name
+            )
+            if state is None:
+                raise ValueError(
+                    f"`{name}` returned None. Return the new state, or a dict of "
+                    "some species; leave `then` out to end the solve."
+                )
+            return dict(enumerate(packing.spread(state, name, others=y)))
+
+        return event.then and Program.trace(then, packing.abstract())
+
+    thens = tuple(trace_then(k, stated(x)) for k, x in enumerate(events))
+    at_start = tuple(isinstance(x, OwnEvent) and x.at_start for x in events)
+    own = tuple(isinstance(x, OwnEvent) for x in events)
+    whens = Traced.of(when, packing)
+    found, _ = find_switches(whens, packing, model.signed, Input.TIME | Input.STATE)
+    switches = found and Watched.of(found.watch, packing, found.timed)
+    program = Program.trace(
+        lambda t, y, *held: whens(t, packing.unpack(y)), packing.abstract()
+    )
+    model = dataclasses.replace(model, event_switches=switches)
+    return Events(program, thens, at_start, own), model
+
+
+def time_scale(t: Array, first: Array, span: Array) -> Array:
+    """The size of the times that add up to `t` in a solve. It is never quite zero."""
+    return abs(t) + (jnp.maximum(-first, 0) + jnp.finfo(t.dtype).eps * span)
+
+
+@known_as(Kind.SMOOTH)
+def _instant(t: Array, first: Array, span: Array) -> Array:
+    """For how long the time counts as `t`, in the conditions of a model file.
+
+    It is well over the precision to which events are located, so that all of them can
+    fire within it, and an output at `t` comes before its end.
+    """
+    least = _ROUNDING_UNITS_IN_INSTANT * jnp.finfo(t.dtype).eps
+    longest = jnp.maximum(
+        _SHARE_IN_INSTANT * abs(t), least * time_scale(t, first, span)
+    )
+    return lax.stop_gradient(longest)
 
 
 def _one_number(value: Number, k: int) -> Array:

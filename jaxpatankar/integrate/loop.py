@@ -62,11 +62,11 @@ def initial_state(ivp: IVP) -> LoopState:
         (True, settings_code),
     )
     held, window = None, read_row(stops.window, 0)
-    if model.switches or model.demands:
+    if model.every_switch or model.demands:
         held = Held(grown_lag(0 * ivp.span, first_step_after_jump(ivp.span)), None)
-    if held is not None and (switches := model.switches):
-        free = held._replace(modes=jnp.full(len(switches.facts), jnp.nan, t0.dtype))
-        held = held._replace(modes=switches.program.during(window, free)(t0, y0)[1])
+    if held is not None and (count := sum(len(x.facts) for x in model.every_switch)):
+        free = held._replace(modes=jnp.full(count, jnp.nan, t0.dtype))
+        held = held._replace(modes=model.during(window, free).right_modes(t0, y0))
     ends = ivp.events and any(then is None for then in ivp.events.then)
     return LoopState(
         none,

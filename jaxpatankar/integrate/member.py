@@ -23,7 +23,7 @@ from ..systems.reactions import Reactions, mechanism_of
 from .codes import Code
 from .control import AdaptiveSteps, Controller, FixedSteps
 from .derivatives import integrate_differentiably
-from .events import Events
+from .events import Events, trace_events
 from .ivp import IVP, first_code
 from .loop import Run
 from .messages import Circumstances
@@ -137,8 +137,9 @@ def _problem(system: System, settings: Settings, y0: State, args: Args) -> IVP:
     scheme, model = scheme_and_model(system, settings, y0, args)
     packing = model.packing
     every = (*settings.events, *system.own_events())
-    events = Events.trace(every, packing, args) if every else None
-    given = jnp.asarray(settings.ts, packing.dtype)
+    given, events = jnp.asarray(settings.ts, packing.dtype), None
+    if every:
+        events, model = trace_events(every, model, args, given)
     ts_valid = jnp.isfinite(given[0]) & (given[1:] >= given[:-1]).all()
     if packing.dtype != settings.precision:
         _require_float64(model, events)

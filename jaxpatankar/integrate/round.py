@@ -244,7 +244,7 @@ def _inspect(tried: _Tried, distances: Array, accurate: Array) -> _Found:
     unresolved = accurate & crossing.unresolved & ivp.controller.adapts
     passed = accurate & crossing.passed & ~unresolved
     chatters = no = jnp.asarray(False)
-    if plan.held is not None and crossing.modes is not None:
+    if plan.held is not None and at.model.switches:
         other = at.model.during(
             at.interval.window, plan.held._replace(modes=crossing.modes)
         )

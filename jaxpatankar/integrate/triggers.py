@@ -4,6 +4,9 @@ A trigger fires as its distance rises to zero. A step that passes such a point i
 accepted. Instead the next two steps aim just before it and just after it, and so on,
 until a step ends on it to rounding. One trigger fires in a round of the loop; others
 that are due by then follow after steps of length zero.
+
+The switches within the events' own distances are triggers too, which change nothing.
+They end a step at each corner or jump of such a distance, and so within each window.
 """
 
 import functools
@@ -17,7 +20,7 @@ from ..linear.guards import at_least, at_most
 from ..linear.vectors import Vector
 from ..model.model import Model
 from ..schemes.interpolant import Points, non_negative, value_at
-from .events import Events
+from .events import Events, time_scale
 from .tables import choose
 
 NONE = np.int32(2**31 - 1)
@@ -98,19 +101,24 @@ class Triggers(NamedTuple):
 
     @property
     def _timed(self) -> np.ndarray:
-        switches = self.model.switches
         own = self.events.timed if self.events else []
-        return np.r_[own, switches.facts if switches else []].astype(bool)
+        facts = (x.facts for x in self.model.every_switch)
+        return np.concatenate([own, *facts]).astype(bool)
 
     @property
     def _is_event(self) -> np.ndarray:
         return np.arange(len(self._timed)) < self.event_count
 
+    @property
+    def _is_in_event(self) -> np.ndarray:
+        """Whether each is a switch in the distance of an event."""
+        own = self.model.event_switches
+        return np.arange(len(self._timed))[::-1] < (len(own.facts) if own else 0)
+
     def distances(self, t: Array, y: Vector) -> Array:
         """One for each trigger."""
         parts = [self.events.distances(t, y)] if self.events else []
-        parts += [self.model.switches(t, y)[0]] if self.model.switches else []
-        return jnp.concatenate(parts)
+        return jnp.concatenate([*parts, *(x(t, y)[0] for x in self.model.every_switch)])
 
     def start(self) -> Watch:
         """The knowledge before the first step."""
@@ -133,7 +141,10 @@ class Triggers(NamedTuple):
 
     def tolerance(self, watch: Watch, t: Array, dt: Array) -> Array:
         """How far past a zero a trigger may fire, if steps would otherwise be `dt`."""
-        rounding = 2 * jnp.finfo(t.dtype).eps * (abs(t) + dt)
+        size = abs(t) + dt
+        if self.events and any(self.events.own):  # It must stay within an instant.
+            size = time_scale(t, self.first, self.span) + at_most(dt, watch.limit)
+        rounding = 2 * jnp.finfo(t.dtype).eps * size
         return at_most(rounding, _MOST_OF_A_STEP * dt) * watch.widening
 
     def is_endless(self, watch: Watch) -> Array:
@@ -176,15 +187,24 @@ class Triggers(NamedTuple):
         samples = [first, *samples, last := self.distances(end, points[-1])]
         lower, upper, doubtful, bend = _bracket(samples, watch.widening**_WIDENING)
         rose = watched & (lower < jnp.inf)
-        lower, upper = (
-            jnp.where(rose, x * (dt / _PARTS), jnp.inf).min() for x in (lower, upper)
-        )
+
+        def earliest(among: Array, places: Array) -> Array:
+            return jnp.where(among, places * (dt / _PARTS), jnp.inf).min()
+
+        passed, aimed_at, whole = dt - earliest(rose, lower) > 2 * tolerance, rose, True
+        if self.model.event_switches:
+            # An event's samples mislead if a corner or a jump lies among them. So that
+            # is located first, and a step up to it shows if the event comes sooner.
+            whole = ~(rose & self._is_in_event).any()
+            aimed_at = rose & (whole | ~self._is_event)
+        lower, upper = earliest(aimed_at, lower), earliest(aimed_at, upper)
         finest = np.where(self._timed, _FINEST_IF_TIMED, _FINEST).astype(dt.dtype)
         size = functools.reduce(at_least, map(abs, samples))
 
         ready = self.pending(watch, first) | (rose & (last >= 0))
         numbers = np.arange(len(watched), dtype=np.int32)
-        index = jnp.where(ready, numbers, NONE).min()
+        modes = self.model.right_modes(end, points[-1])
+        index = jnp.where(self._next(ready, modes), numbers, NONE).min()
         fires, strayed = numbers == index, ~watched & (last >= 0)
         quick = end - watch.fired_at <= _QUICK * (end - self.first) + self._instant
         settled = ~watched & ~strayed & (dt > 0)
@@ -203,23 +223,35 @@ class Triggers(NamedTuple):
         )
         before, after = lower - tolerance / 2, upper + tolerance / 2
         limits = choose(
-            (upper - lower <= tolerance) | (lower <= tolerance),
+            (whole & (upper - lower <= tolerance)) | (lower <= tolerance),
             (after, never),
             (before, after - before),
         )
-        switches, events = self.model.switches, self.event_count
         return Crossing(
-            dt - lower > 2 * tolerance,
+            passed,
             (watched & doubtful & (dt > finest * self.span)).any(),
             (watched & (bend > _CURVED * size)).any(),
             index,
-            (fires | strayed)[events:],
+            (fires | strayed)[self.event_count :],
             strayed.any(),
-            switches and switches(end, points[-1])[1],
+            modes,
             ~jnp.isnan(last).any(),
             watch._replace(limit=limits[0], next_limit=limits[1]),
             accepting,
         )
+
+    def _next(self, ready: Array, modes: Array | None) -> Array:
+        """The triggers of which the first fires now, given the modes that are right.
+
+        A jump in an event's distance comes before the event, even if it is within its
+        noise. Only the switch can give the time its derivative.
+        """
+        own = self.model.event_switches
+        if own is None or own.program.held is None or modes is None:
+            return ready
+        wrong = modes[-len(own.facts) :] != own.program.held.modes
+        wrong = jnp.pad(wrong, (len(ready) - len(wrong), 0)) & ready.any()
+        return jnp.where(wrong.any(), wrong, ready)
 
 
 def _bracket(

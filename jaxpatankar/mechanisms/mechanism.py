@@ -60,6 +60,8 @@ class Reset(NamedTuple):
     values: dict[str, Formula]
     at_start: bool
     """Whether it also fires if the condition holds from the start."""
+    lapses: bool = False
+    """Whether it does nothing if others that fire first make the condition false."""
 
 
 @dataclass(frozen=True)

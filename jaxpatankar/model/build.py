@@ -4,15 +4,12 @@ import dataclasses
 import functools
 import math
 
-import numpy as np
 from jax import Array
 from scipy import sparse
 
 from .._types import LinearSolver, Steps
 from ..linear.fill import TooLarge
-from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
-from ..linear.vectors import Vector
 from .choice import Sparsity, choose
 from .demands import find_demands
 from .description import Description, MassAction, RateLaws, Terms
@@ -71,19 +68,11 @@ def build_model(
     kind = RateLawForm if has_laws else TracedForm
     form = kind(description, switching.rates if switching else rates)
     model = _laid_out(description, form, solves, linear_solver, linearised)
-    packing = dataclasses.replace(model.packing, native=False)
-
-    def watch(fn: Traced, facts: np.ndarray) -> Watched:
-        def of_packed(t: Array, y: Vector, *held: Array) -> Rates:
-            return fn(t, packing.unpack(y), *held)
-
-        program = Program.trace(of_packed, packing.abstract(), fn.held)
-        return Watched(program, tuple(facts.tolist()))
-
+    packing, supply = model.packing, demands and Traced.of(demands.supply, given)
     return dataclasses.replace(
         model,
-        switches=switching and watch(switching.watch, switching.timed),
-        demands=demands and watch(Traced.of(demands.supply, given), demands.components),
+        switches=switching and Watched.of(switching.watch, packing, switching.timed),
+        demands=demands and supply and Watched.of(supply, packing, demands.components),
         regrowth=regrowth,
         unwatched=unwatched,
         may_hide_demands=linearised and hidden,

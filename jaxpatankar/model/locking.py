@@ -285,8 +285,9 @@ class Locking:
         rises, falls = self._next_mode(raw), self._next_mode(jnp.zeros_like(raw))
         held = rises + falls
         low, high = bounds(held)
-        self._watch(-high + x.array, raw > held, raw - falls, [x])
-        self._watch(low - x.array, raw < held, raw - rises, [x])
+        up, down = raw > held, raw < held
+        self._watch(-high + x.array, up, jnp.where(up, raw - falls, rises), [x])
+        self._watch(low - x.array, down, jnp.where(down, raw - rises, falls), [x])
         return self._held(held, [x], 2)
 
 

@@ -14,7 +14,7 @@ from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
 from .regrowth import Regrowth
-from .traced import Held
+from .traced import Held, Traced
 
 
 class Watched(eqx.Module):
@@ -22,6 +22,17 @@ class Watched(eqx.Module):
 
     program: Program
     _facts: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, fn: Traced, packing: Packing, facts: np.ndarray) -> "Watched":
+        """What `fn` gives under the keys 0 and 1, for states of this packing."""
+        packing = dataclasses.replace(packing, native=False)
+
+        def of_packed(t: Array, y: Vector, *held: Array) -> Rates:
+            return fn(t, packing.unpack(y), *held)
+
+        program = Program.trace(of_packed, packing.abstract(), fn.held)
+        return cls(program, tuple(facts.tolist()))
 
     @property
     def facts(self) -> np.ndarray:
@@ -51,6 +62,8 @@ class Model(eqx.Module):
     may_hide_demands: bool = eqx.field(static=True, default=False)
     adaptive: bool = eqx.field(static=True, default=False)
     """Whether its steps are under error control."""
+    event_switches: Watched | None = None
+    """Like `switches`, for the conditions of a solve's events. Its modes come last."""
 
     @property
     def signed(self) -> bool:
@@ -60,15 +73,33 @@ class Model(eqx.Module):
     def during(self, window: tuple[Array, Array] | None, held: Held | None) -> "Model":
         """The model as one step sees it: on one side of every jump and switch."""
 
-        def fixed(x: Watched | None, held: Held | None) -> Watched | None:
+        def fixed(
+            x: Watched | None, window: tuple[Array, Array] | None, held: Held | None
+        ) -> Watched | None:
             return x and dataclasses.replace(x, program=x.program.during(window, held))
 
+        own = last = held
+        if self.event_switches and held is not None and held.modes is not None:
+            first = len(held.modes) - len(self.event_switches.facts)
+            own = held._replace(modes=held.modes[:first])
+            last = held._replace(modes=held.modes[first:])
         return dataclasses.replace(
             self,
-            rates=self.rates.during(window, held if self.switches else None),
-            switches=fixed(self.switches, held),
-            demands=fixed(self.demands, None),
+            rates=self.rates.during(window, own if self.switches else None),
+            switches=fixed(self.switches, window, own),
+            demands=fixed(self.demands, window, None),
+            event_switches=fixed(self.event_switches, None, last),
         )
+
+    @property
+    def every_switch(self) -> list[Watched]:
+        """Those of the rates and then those of the events, as far as there are any."""
+        return [x for x in (self.switches, self.event_switches) if x]
+
+    def right_modes(self, t: Array, y: Vector) -> Array | None:
+        """The mode that is right at `(t, y)`, for every switch."""
+        found = [x(t, y)[1] for x in self.every_switch]
+        return jnp.concatenate(found) if found else None
 
     def by_sign(self, amounts: Vector, others: Vector | float) -> Vector:
         """Take the components that may be negative from `others`."""

@@ -140,7 +140,8 @@ def _apply_to_small(
         if wanted and all(constant[count:]):
             return _move(eqn, operands[:count], operands[count:])
     elif name in ("scatter", "scatter-add") and constant[1]:
-        return _scatter(eqn, *operands)
+        applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
+        return None if applies else _scatter(eqn, *operands)
     elif name in ELEMENTWISE and out.shape and (has_cells or _is_mask(eqn, operands)):
         rows = zip(*(np.broadcast_to(_split(x), out.shape).flat for x in operands))
         return [_cells([_scalar(eqn, row) for row in rows], out.shape)]

@@ -49,7 +49,7 @@ class Tracked(NamedTuple):
     modes: frozenset[int] = frozenset()
     """The switches that it depends on."""
     terms: Sequence[ArrayLike] = ()
-    """Those of which it is the difference."""
+    """Those of which it is the sum or the difference."""
 
 
 def constant(array: ArrayLike) -> Tracked:
@@ -82,7 +82,7 @@ def joined(array: ArrayLike, operands: Sequence[Tracked], name: str = "") -> Tra
     elif name in _KEEP_NON_NEGATIVE and least >= Sign.NON_NEGATIVE:
         sign = Sign.NON_NEGATIVE
     modes = frozenset().union(*(x.modes for x in operands))
-    terms = [x.array for x in operands] if name == "sub" else ()
+    terms = [x.array for x in operands] if name in ("add", "sub") else ()
     return Tracked(array, inputs, sign, modes, terms)
 
 

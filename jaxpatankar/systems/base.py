@@ -18,10 +18,10 @@ RateFunction = Callable[[Array, State, Args], Numbers]
 
 
 class OwnEvent(NamedTuple):
-    """Like an `Event`."""
+    """Like an `Event`, but its functions also get the length of an instant."""
 
-    when: Callable[[Array, State, Args], Number]
-    then: Callable[[Array, State, Args], State]
+    when: Callable[[Array, State, Args, Array], Number]
+    then: Callable[[Array, State, Args, Array], State]
     at_start: bool
     """Whether it also fires at the start, if `when` is not negative there."""
 

@@ -1,13 +1,19 @@
 """The events of a model file, as functions of the state."""
 
-from jax import Array
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from .._types import Args, State
-from ..mechanisms.formula import Formula
+from ..mechanisms.conditions import Condition
+from ..mechanisms.formula import Formula, call, names_in
 from ..mechanisms.mechanism import Reset
-from ..mechanisms.resets import distance
 from ..model.description import Constant
 from ..model.packing import Packing, is_named
+from ..model.recognition import Kind, known_as
 from .base import OwnEvent
 from .given import constants
 from .kinetics import Kinetics
@@ -17,18 +23,49 @@ def as_event(kinetics: Kinetics, reset: Reset) -> OwnEvent:
     """The event that a reset of this mechanism stands for."""
     mechanism = kinetics.mechanism
 
-    def at(formulas: list[Formula], t: Array, y: State, args: Args) -> list[Constant]:
+    def at(
+        wanted: Callable[[Formula], list[Formula]],
+        t: Array,
+        y: State,
+        args: Args,
+        instant: Array,
+    ) -> list[Constant]:
+        """The values of some formulas, which are made from that of the distance."""
         packing = Packing.of(y)
         given, order = constants(mechanism, args, packing.grid), kinetics.order(packing)
-        found = kinetics.evaluation(formulas, given, order, packing.dtype)
-        return found.each(packing.dtype, t, packing.pack(y))
 
-    def when(t: Array, y: State, args: Args) -> Constant:
-        return at([distance(mechanism, reset.condition)], t, y, args)[0]
+        def values(formulas: list[Formula], t: Array) -> list[Constant]:
+            found = kinetics.evaluation(formulas, given, order, packing.dtype)
+            return found.each(packing.dtype, t, packing.pack(y))
 
-    def then(t: Array, y: State, args: Args) -> State:
+        condition = Condition(mechanism, reset.condition, given.keys())
+        formulas, margins = wanted(condition.distance), condition.margins
+        if rises := [name for name in names_in(*formulas) if name in margins]:
+            own = functools.partial(values, [margins[name] for name in rises])
+            slopes = jax.jvp(own, (t,), (jnp.ones_like(t),))[1]
+            given |= {name: _rise(x, instant) for name, x in zip(rises, slopes)}
+        return values(formulas, t)
+
+    def when(t: Array, y: State, args: Args, instant: Array) -> Constant:
+        return at(lambda distance: [distance], t, y, args, instant)[0]
+
+    def new_values(distance: Formula) -> list[Formula]:
+        holds = call("less_equal", 0.0, distance) if reset.lapses else None
+        return [
+            x if holds is None else call("piecewise", x, holds, name)
+            for name, x in reset.values.items()
+        ]
+
+    def then(t: Array, y: State, args: Args, instant: Array) -> State:
         names = list(reset.values)
         keys = names if is_named(y) else map(mechanism.species.index, names)
-        return dict(zip(keys, at(list(reset.values.values()), t, y, args)))
+        return dict(zip(keys, at(new_values, t, y, args, instant)))
 
     return OwnEvent(when, then, reset.at_start)
+
+
+@known_as(Kind.SMOOTH)
+def _rise(slope: Array, duration: Array) -> Array:
+    """By how much a value rises in so short a time, or zero if it does not."""
+    slope = lax.stop_gradient(slope)
+    return jnp.where((slope > 0) & (slope < jnp.inf), slope * duration, 0)

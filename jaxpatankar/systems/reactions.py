@@ -14,13 +14,13 @@ import equinox as eqx
 from jax import Array
 
 from .._types import Args, Species, State
+from ..mechanisms.conditions import Condition
 from ..mechanisms.files import read_file
 from ..mechanisms.idle import never_running
 from ..mechanisms.invariants import conservation_laws
 from ..mechanisms.mechanism import Amounts, Mechanism
 from ..mechanisms.parser import parse
 from ..mechanisms.pools import chosen_sum
-from ..mechanisms.resets import distance
 from ..model.description import MassAction, RateLaws
 from ..model.packing import is_named
 from . import given
@@ -279,7 +279,7 @@ def _analysed(
     chosen = {} if conserve is None else chosen_sum(conserve, mechanism)
     analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
     for reset in mechanism.resets:  # Refuse now what a solve could not locate.
-        distance(mechanism, reset.condition)
+        Condition(mechanism, reset.condition)
     for name in (mechanism.species[index] for index in chosen):
         if name in analysis.kinetics.guarding.unguarded:
             raise ValueError(

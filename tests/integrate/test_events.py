@@ -221,3 +221,22 @@ def test_an_event_in_a_large_mechanism_on_both_paths():
         sol = jp.solve(chain, {"A0": 1}, ts, events=refill, backend=backend)
         np.testing.assert_allclose(sol.ys["A0"], sawtooth(1, ts), rtol=1e-4)
         assert sol.y_end == {name: x[-1] for name, x in sol.ys.items()}
+
+
+WINDOWS = {
+    "minimum": lambda t, y, p: jnp.minimum(t - p, 100.01 - t),
+    "min": lambda t, y, p: jnp.array([t - p, 100.01 - t, 2 - y[0]]).min(),
+    "abs of the state": lambda t, y, p: 1e-6 - abs(y[0] + 1e-6 - jnp.exp(-p / 1000)),
+    "where": lambda t, y, p: jnp.where((t % 300 > p) & (t < 100.01), 1.0, -1.0),
+}
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_a_narrow_window_is_not_stepped_over_and_has_a_derivative(name):
+    system = jp.Flows(lambda t, y, p: {(0, None): y[0] / 1000})
+
+    def end(p):
+        call = {"events": jp.Event(WINDOWS[name]), "autodiff": "forward"}
+        return jp.solve(system, [1], [0, 1000], p, **call).t_end
+
+    assert jax.jvp(end, (100.0,), (1.0,)) == pytest.approx((100, 1), rel=1e-5)

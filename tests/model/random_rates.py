@@ -113,7 +113,9 @@ STEPS = {
     "fill": lambda a, b, c: a.at[order(a) + 1].get(mode="fill", fill_value=2.0),
     "pad": lambda a, b, c: jnp.diff(jnp.pad(a, (1, 0), constant_values=c)),
     "set": lambda a, b, c: a.at[1].set(b[2]).at[order(a) // 2].add(b),
-    "apply": lambda a, b, c: a.at[np.array([0, 2])].apply(jnp.cos).at[1].max(b[0]),
+    "apply": lambda a, b, c: (
+        lax.stop_gradient(a).at[np.array([0, 2])].apply(jnp.cos).at[1].max(b[0])
+    ),
     "sums": lambda a, b, c: jnp.cumsum(a) / len(a) + (a > b).sum() * b.mean(),
     "sort": lambda a, b, c: jnp.sort(a + 1e-3 * np.arange(len(a))),
     "matrix": lambda a, b, c: np.tri(len(a), k=-1)[::-1] @ a / len(a) + b,
