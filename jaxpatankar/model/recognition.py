@@ -24,7 +24,8 @@ from .. import _backend
 
 Function = Callable[..., Array | Sequence[Array]]
 Axes = tuple[int | None, ...]
-Operands, Results = ParamSpec("Operands"), TypeVar("Results")
+Operands = ParamSpec("Operands")
+Results = TypeVar("Results")
 
 
 class Kind(enum.Enum):
