@@ -249,7 +249,8 @@ class Triggers(NamedTuple):
         own = self.model.event_switches
         if own is None or own.program.held is None or modes is None:
             return ready
-        wrong = modes[-len(own.facts) :] != own.program.held.modes
+        fresh = modes[-len(own.facts) :]
+        wrong = (fresh != own.program.held.modes) & ~jnp.isnan(fresh)
         wrong = jnp.pad(wrong, (len(ready) - len(wrong), 0)) & ready.any()
         return jnp.where(wrong.any(), wrong, ready)
 

@@ -32,14 +32,17 @@ class Condition:
     ) -> None:
         self._mechanism, self._given = mechanism, given
         self._distance = functools.cache(self._distance)
-        self._with_instants = functools.cache(self._with_instants)
+        self.with_instants = functools.cache(self.with_instants)
         self._glides = functools.cache(self._glides)
         self._is_straight = functools.cache(self._is_straight)
         self._rises: dict[Formula, str] = {}
         self.distance = self._distance(condition, True, True)
         """A formula that is negative for just as long as the condition is false."""
-        self.margins = {name: margin for margin, name in self._rises.items()}
-        """Names in that, each for the rise of a formula in an instant, or else zero."""
+
+    @property
+    def margins(self) -> dict[str, Formula]:
+        """New names so far, each for the rise of a formula in an instant, or zero."""
+        return {name: margin for margin, name in self._rises.items()}
 
     def _meaning(self, x: Formula) -> Formula:
         formulas = self._mechanism.formulas
@@ -72,24 +75,24 @@ class Condition:
                     self._require_crossing(a, b)
                 both = call("less_equal", a, b), call("less_equal", b, a)
                 return self._distance(call("logical_and", *both), wanted, awaited)
-        return _either_side(self._with_instants(x), wanted, 1.0)
+        return _either_side(self.with_instants(x), wanted, 1.0)
 
     def _lead(self, a: Formula, b: Formula) -> Formula:
         """By how much `a` is over `b`, less what it has gained in the last instant."""
-        lead = total([self._with_instants(a), negated(self._with_instants(b))])
+        lead = total([self.with_instants(a), negated(self.with_instants(b))])
         if not (self._glides(a) or self._glides(b)):
             return lead
         name = f"(rise {len(self._rises)})"
         rise = self._rises.setdefault(total([a, negated(b)]), name)
         return total([lead, negated(rise)])
 
-    def _with_instants(self, x: Formula) -> Formula:
+    def with_instants(self, x: Formula) -> Formula:
         """A value whose own comparisons of the time agree with the condition's."""
         match self._meaning(x):
             case Call(operator, operands) as own if self._mechanism.varies(own):
                 if operator in _COMPARISONS and any(map(self._glides, operands)):
                     return call("less_equal", 0.0, self._distance(own, True, False))
-                inner = tuple(map(self._with_instants, operands))
+                inner = tuple(map(self.with_instants, operands))
                 return x if inner == operands else call(operator, *inner)
         return x
 

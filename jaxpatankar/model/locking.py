@@ -50,6 +50,7 @@ _DIVISIONS = {
     Kind.REMAINDER: slice(1, 2),
     Kind.QUOTIENT_AND_REMAINDER: slice(2),
 }
+_STAIRS = (*_DIVISIONS, Kind.SEARCH)
 
 
 @known_as(Kind.ALWAYS_WATCHED)
@@ -143,7 +144,7 @@ class Locking:
                 found = self._kinked(eqn, operands)
         elif inputs and all(x.size <= most for x in raw):
             found = self._locked(eqn, kind, operands, raw)
-        elif inputs and _jumps(eqn) and not is_guard(operands):
+        elif inputs and (_jumps(eqn) or kind in _STAIRS) and not is_guard(operands):
             self.unwatched.append(f"an array of over {MOST_WATCHED_ENTRIES} entries")
         if inputs and _hides_a_jump(eqn):
             self.unwatched.append(_HIDING[name])

@@ -5,7 +5,6 @@ they change. So a name only says which functions to trace, and their jaxprs deci
 """
 
 import collections
-import contextlib
 import enum
 import functools
 import itertools
@@ -67,8 +66,10 @@ def known_as(
 
 
 def _register_those_of_jax() -> None:
-    for name in ("celu", "elu", "hard_tanh", "leaky_relu", "selu", "sparse_plus"):
+    for name in ("hard_tanh", "leaky_relu"):
         _KNOWN[name].append(_Known(Kind.CORNERED, getattr(jax.nn, name)))
+    for name in ("celu", "elu", "selu", "sparse_plus"):
+        _KNOWN[name].append(_Known(Kind.SMOOTH, getattr(jax.nn, name)))
     for name, smooth in (("hypot", jnp.hypot), ("ndtr", ndtr), ("sinc", jnp.sinc)):
         _KNOWN[name].append(_Known(Kind.SMOOTH, smooth))
     _KNOWN["floor_divide"].append(_Known(Kind.QUOTIENT, jnp.floor_divide))
@@ -103,7 +104,7 @@ def kind_of(call: JaxprEqn) -> Kind | None:
             kind
             for axes in _mappings(avals)
             for kind, function in named
-            if _traced(function, axes, avals) == text
+            if text in _traced(function, axes, avals, kind is Kind.SMOOTH)
         )
         _found[inner] = next(matches, None)
     return _found[inner] if named else None
@@ -118,20 +119,25 @@ def _mappings(avals: Sequence[jax.core.ShapedArray]) -> Iterator[Sequence[Axes]]
 
 
 def _traced(
-    function: Function, axes: Sequence[Axes], avals: Sequence[jax.core.ShapedArray]
-) -> str | None:
-    """The text of a jitted function's own jaxpr, if it takes such operands."""
-    with contextlib.suppress(TypeError, ValueError):
+    function: Function,
+    axes: Sequence[Axes],
+    avals: Sequence[jax.core.ShapedArray],
+    in_part: bool,
+) -> Iterator[str]:
+    """The text of a jitted function's own jaxpr, if it takes such operands.
+
+    If it may be used `in_part`, also the texts for only some of its results.
+    """
+    try:
         closed = jax.make_jaxpr(functools.reduce(jax.vmap, axes, function))(*avals)
-        match _whole(closed).eqns:
+    except (TypeError, ValueError):
+        return
+    flags = (True, False) if in_part else (True,)
+    for wanted in itertools.product(flags, repeat=len(closed.out_avals)):
+        match _backend.pruned(closed, wanted).eqns:
             case [call] if _backend.name_of(call) == "jit":
-                return _text(call.params["jaxpr"])
-    return None
-
-
-def _whole(closed: ClosedJaxpr) -> ClosedJaxpr:
-    return _backend.pruned(closed, [True] * len(closed.out_avals))
+                yield _text(call.params["jaxpr"])
 
 
 def _text(closed: ClosedJaxpr) -> str:
-    return str(_whole(closed))
+    return str(_backend.pruned(closed, [True] * len(closed.out_avals)))

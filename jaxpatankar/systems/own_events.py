@@ -24,13 +24,13 @@ def as_event(kinetics: Kinetics, reset: Reset) -> OwnEvent:
     mechanism = kinetics.mechanism
 
     def at(
-        wanted: Callable[[Formula], list[Formula]],
+        wanted: Callable[[Condition], list[Formula]],
         t: Array,
         y: State,
         args: Args,
         instant: Array,
     ) -> list[Constant]:
-        """The values of some formulas, which are made from that of the distance."""
+        """The values of some formulas, which are made with the condition."""
         packing = Packing.of(y)
         given, order = constants(mechanism, args, packing.grid), kinetics.order(packing)
 
@@ -39,7 +39,7 @@ def as_event(kinetics: Kinetics, reset: Reset) -> OwnEvent:
             return found.each(packing.dtype, t, packing.pack(y))
 
         condition = Condition(mechanism, reset.condition, given.keys())
-        formulas, margins = wanted(condition.distance), condition.margins
+        formulas, margins = wanted(condition), condition.margins
         if rises := [name for name in names_in(*formulas) if name in margins]:
             own = functools.partial(values, [margins[name] for name in rises])
             slopes = jax.jvp(own, (t,), (jnp.ones_like(t),))[1]
@@ -47,13 +47,14 @@ def as_event(kinetics: Kinetics, reset: Reset) -> OwnEvent:
         return values(formulas, t)
 
     def when(t: Array, y: State, args: Args, instant: Array) -> Constant:
-        return at(lambda distance: [distance], t, y, args, instant)[0]
+        return at(lambda condition: [condition.distance], t, y, args, instant)[0]
 
-    def new_values(distance: Formula) -> list[Formula]:
-        holds = call("less_equal", 0.0, distance) if reset.lapses else None
+    def new_values(condition: Condition) -> list[Formula]:
+        found = map(condition.with_instants, reset.values.values())
+        holds = call("less_equal", 0.0, condition.distance)
         return [
-            x if holds is None else call("piecewise", x, holds, name)
-            for name, x in reset.values.items()
+            call("piecewise", x, holds, name) if reset.lapses else x
+            for name, x in zip(reset.values, found)
         ]
 
     def then(t: Array, y: State, args: Args, instant: Array) -> State:

@@ -209,8 +209,11 @@ class Model:
         return logic(kind, inner, *others)
 
     def event(self, k):
+        relation, moment = self.pick(*RELATIONS), self.pick(*self.times)
+        in_time = compared(name("time"), relation, moment)
         actions = (
             {},
+            {"mode": piecewise(number(1), in_time, number(0))},
             {"mode": plus(number(1), name("mode"), -1)},
             {"T": plus(name("T"), self.constant("period"))},
             {"T": self.pick(*self.times)},

@@ -79,6 +79,7 @@ INSTANTS = {
     "time < T || time >= T": 0,
     "time == T && time > T": 0,
     "time != T": 1,
+    "seen == 1": 1,
     "rem(time, 0.7) == 0.1": 13,
 }
 
@@ -94,6 +95,7 @@ INSTANTS = {
 )
 def test_an_equality_with_the_time_holds_for_an_instant(opened, start, dtype, options):
     rest = "T = 0.3; past = -1; mode = 2; moved = 5; at time > 2: moved = 1"
+    rest += "; seen = 0; at time >= 0.7: seen = piecewise(1, time == 0.7, 2)"
     model = counting(opened, INSTANTS, rest)
     y0 = {name: dtype(x) for name, x in model.y0.items()}
     assert counts(jp.solve(model, y0, [start, 9], **options), INSTANTS) == INSTANTS
@@ -106,6 +108,7 @@ def test_windows_that_repeat_are_counted_and_follow_args(opened):
         "floor(time) == 700": 1,
         "abs(time - 300) < 1e-6 || pulse > 0": 2,
         "A / A > 0": 1,
+        "floor(A / A) > 0 || time > 0.5": 1,
     }
     rest = "pulse := piecewise(1, time == 400, 0); A = 0; at time > 1: A = 1"
     model = counting(opened, right, rest)

@@ -9,10 +9,12 @@ import jaxpatankar as jp
 from .random_rates import newton_sqrt, trial
 
 
-@pytest.mark.parametrize("seed", [0])
+# These have `.at[].apply`, a mapped loop, a mapped table, and a derivative rule.
+@pytest.mark.parametrize("seed", [8, 26, 90, 195])
 def test_rewritten_rates_agree_with_the_users_function(seed):
     label, is_native, faults = trial(seed)
-    assert is_native and not faults, label
+    assert not faults, label
+    assert is_native or "apply" in label
 
 
 def test_a_while_loop_with_a_test_for_each_cell():

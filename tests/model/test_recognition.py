@@ -11,9 +11,11 @@ from jax.interpreters import mlir
 from jax.scipy.special import ndtr
 
 import jaxpatankar as jp
+from jaxpatankar._backend import pruned
 from jaxpatankar.model.build import build_model
 from jaxpatankar.model.recognition import Kind, kind_of
 from jaxpatankar.native import in_kernel
+from jaxpatankar.systems.flows import both_ways
 
 from .random_rates import KNOTS, NAMES, VALUES, named
 
@@ -67,6 +69,11 @@ def test_continuous_functions_of_the_state_are_no_switches():
     every += [lambda x: jnp.hypot(x, 1), lambda x: jnp.interp(x, KNOTS, VALUES)]
     every += [ndtr] * (jax.__version_info__ >= (0, 12))  # Before, it was not jitted.
     assert switches(lambda t, y: sum(fn(y - 1) for fn in every)) == 0
+
+
+def test_a_function_is_recognised_when_only_one_of_its_results_is_used():
+    closed = pruned(jax.make_jaxpr(both_ways)(1.0), [False, True])
+    assert kind_of(*closed.eqns) is Kind.SMOOTH
 
 
 @pytest.mark.parametrize("name", ["add", "floor", "cumulative_dose", "scatter_light"])
