@@ -69,7 +69,7 @@ def read_kpp(statements: list[Statement]) -> Mechanism:
                     f"The inline code for {language.value} is read, and that for "
                     f"{other.value} differs. Choose one with #LANGUAGE."
                 )
-    warn(reader.doubts + doubts)
+    warn(doubts + reader.doubts)
     return mechanism
 
 

@@ -44,9 +44,9 @@ _COMMENTS = {
     Language.C: r"//.*|/\*(?s:.*?)(?:\*/|\Z)",
     Language.MATLAB: r"%.*|(?<=\.\.\.).+",
 }
-# What stands between two lines of one statement.
+# What stands between two lines of one statement. `none` skips blank lines in one go.
 _CONTINUATIONS = {
-    Language.F77: r"\n(?:[ \t]*+\n)*+ {5}[^\s0]",
+    Language.F77: r"\n(?:[ \t]*+\n)*+(?: {5}[^\s0]|(?P<none>))",
     Language.F90: r"&[ \t]*+\n\s*+&?",
     Language.MATLAB: r"\.\.\.\n",
 }
@@ -76,8 +76,12 @@ def statements_of(block: Statement, language: Language) -> Iterator[Code]:
 
 def _joined(text: str, language: Language) -> Iterator[tuple[int, str]]:
     """The statements of a language in which the end of a line ends one."""
-    # A line feed that ends nothing becomes a form feed, and so can still be counted.
-    text = re.sub(_CONTINUATIONS[language], lambda x: "\f" * x[0].count("\n"), text)
+
+    def join(found: re.Match[str]) -> str:
+        """A line feed that ends nothing becomes a form feed, which is still counted."""
+        return found[0] if found.lastgroup else "\f" * found[0].count("\n")
+
+    text = re.sub(_CONTINUATIONS[language], join, text)
     number = 0
     for line in text.split("\n"):
         whole = line.replace("\f", "")
@@ -92,8 +96,9 @@ def _by_words(text: str, language: Language) -> Iterator[tuple[int, str, bool, b
         if label := language.is_fortran and _LABEL.match(words):
             words = words[label.end() :]
         test, rest = _peeled(words) if language.is_fortran else ("", words)
-        if _CLOSES.fullmatch(words) or (words == "end" and not language.is_fortran):
-            depth = max(depth - 1, 0)
+        closes = _CLOSES.fullmatch(words) if language.is_fortran else words == "end"
+        if closes and depth:
+            depth -= 1
         elif _GOES_ON.match(words):
             yield line, words, True, True
         elif test and rest.upper() not in ("", "THEN"):
@@ -121,7 +126,9 @@ def _by_braces(text: str) -> Iterator[tuple[int, str, bool, bool]]:
                 (first, test, True, True),
                 (first, rest, nested or bool(test), False),
             ]
-            depth, words = depth + (piece == "{") - (piece == "}"), []
+            if piece == "}" and not depth:  # It closes what another block has opened.
+                yield line, piece, False, False
+            depth, words = max(depth + (piece == "{") - (piece == "}"), 0), []
         elif words or piece.strip():
             first = first if words else line
             words.append(piece)

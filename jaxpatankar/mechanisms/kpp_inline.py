@@ -92,11 +92,8 @@ class Variables:
 
     def _set_up(self) -> None:
         table = self._initial
-        for key, x in {
-            "CFACTOR": self._species.factor,
-            "TIME": 0.0,
-            "SUN": 0.0,
-        }.items():
+        first = {"CFACTOR": self._species.factor, "TIME": 0.0, "SUN": 0.0}
+        for key, x in first.items():
             self._assign(key, Value(x), table)
         factor = scalar(self.variable("CFACTOR")).formula
         for name, amount in self._species.amounts.items():
@@ -219,8 +216,10 @@ class Variables:
         """A bare name is a variable of the inline code, and never a species."""
         if key[0] == "[":
             return key[1:-1]
-        name = self._spelled(key)
-        return f"{name}_" if name.upper() in self._taken else name
+        name = own = self._spelled(key)
+        while name.upper() in self._taken or (name != own and self.hides(name)):
+            name += "_"
+        return name
 
     def _current(self, key: str) -> Result:
         if (value := self._values.get(key)) is not None:

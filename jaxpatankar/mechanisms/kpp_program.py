@@ -15,12 +15,13 @@ _PLACES = ("GLOBAL", "DATA", "UTIL", "RATES", "INIT", "RCONST_USE", "RCONST")
 _OUTSIDE_FUNCTIONS, _UPDATES = _PLACES[:4], _PLACES[-2:]
 _KEY = re.compile(rf"({'|'.join(Language.__members__)})_({'|'.join(_PLACES)})", re.I)
 
-_TARGET = r"(?P<name>[A-Za-z_]\w*+) ?(?P<index>\([^=]*\)|\[[^=]*\])?"
+_BRACKETED = r"\((?:[^()]|\([^()]*\))*+\)"
+_TARGET = rf"(?P<name>[A-Za-z_]\w*+) ?(?P<index>{_BRACKETED}|\[[^=\]]*\])?"
 _ASSIGNMENT = re.compile(rf"{_TARGET} ?(?P<operator>[-+*/])?=(?![=>]) ?(?P<text>.+)")
 _FURTHER_CHANGE = re.compile(r"(?<![<>=!/~])=(?!=)|\+\+|--")
 _FORTRAN_TYPE = (
     r"(?:REAL|DOUBLE ?PRECISION|INTEGER|LOGICAL|CHARACTER|KPP_REAL)\b"
-    r"(?: ?\* ?[0-9]+| ?\((?:[^()]|\([^()]*\))*+\))?"
+    rf"(?: ?\* ?[0-9]+| ?{_BRACKETED})?"
 )
 _DECLARATION = re.compile(
     rf"(?P<type>{_FORTRAN_TYPE}(?:[^=]*::)?|PARAMETER(?= ?\()"

@@ -344,6 +344,8 @@ def test_a_variable_that_is_not_followed_has_no_value(opened, language, rest):
         ("Fortran90", inline(F90_RCONST_USE="USE laws"), "is not run"),
         ("Fortran90", inline(F90_GLOBAL='#include "more.H"'), "is not run"),
         ("Fortran90", inline(F90_INIT="IF (x) READ(*, *) TEMP"), "is not run"),
+        ("Fortran90", inline(F90_INIT="WHERE (C > 1) C(:) = 1"), "is not run"),
+        ("Fortran90", inline(F90_INIT="TEMP = 1\nEND IF"), "is not run"),
         ("Fortran90", inline(F90_INIT="C(:) = 1"), "amounts are as without it"),
         ("Fortran90", inline(F90_RCONST="RCONST(1) = 2"), "are as without it"),
         ("Fortran90", inline(F90_INIT="IF (x) C(ind_A) = 1"), "'A' starts as without"),
