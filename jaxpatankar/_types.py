@@ -20,6 +20,7 @@ Tolerance: TypeAlias = Numbers | Mapping[Species, Numbers]
 Dose: TypeAlias = tuple[Number | Times, State]
 
 LinearSolver: TypeAlias = Literal["auto", "dense"]
+WhenEmpty: TypeAlias = Literal["stop", "follow"]
 Steps: TypeAlias = Literal["fixed", "adaptive"]
 Autodiff: TypeAlias = Literal["reverse", "forward"]
 Backend: TypeAlias = Literal["auto", "jax"]

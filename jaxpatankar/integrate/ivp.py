@@ -109,6 +109,8 @@ class LoopState(NamedTuple):
     watch: Watch | None
     dry: Array | None
     """For each component with a demand, whether it has run dry."""
+    lowest: Array | None
+    """The least value so far of each species that is followed below zero."""
     cursor: Cursor | None
     probe: Probe | None = None
     unseeded: Array | None = None

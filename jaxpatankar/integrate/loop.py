@@ -21,7 +21,7 @@ from .ivp import IVP, LoopState, Record, first_code
 from .messages import MOST_SHOWN
 from .outputs import Piece, first_cursor, rows_up_to, write_last_outputs, write_outputs
 from .round import has_reached
-from .running_dry import grown_lag
+from .running_dry import grown_lag, lowest_of, went_below_zero
 from .stops import Stops
 from .tables import choose, empty_table, read_row, write_row
 
@@ -45,6 +45,8 @@ class Run(NamedTuple):
     facts: Array
     """For a `Status`."""
     dry: Array | None
+    below_zero: Array | None
+    """For each species that is followed there, whether it went."""
     rounds: Array
     """How often the loop's body ran, for all members together."""
     rows_at_end: tuple[Array, Array] | None
@@ -81,6 +83,7 @@ def initial_state(ivp: IVP) -> LoopState:
         held,
         frozen.triggers(model).start() if ivp.has_triggers else None,
         model.demands and jnp.zeros(len(model.demands.facts), bool),
+        lowest_of(model.packing, y0),
         None if ivp.times is None else first_cursor(ivp.times),
     )
 
@@ -180,7 +183,11 @@ def integrate(ivp: IVP, take_round: Round, state: LoopState) -> Run:
     counts = end.code, end.steps, end.rejected
     accuracy = ivp.controller.accuracy(end.control)
     facts = _facts(ivp.frozen(), lax.stop_gradient(end))
-    return Run(ys, end.start, whole, *counts, accuracy, facts, end.dry, rounds, rows)
+    below = None
+    if end.lowest is not None:
+        below = went_below_zero(ivp.model.packing, end.lowest, lax.stop_gradient(ys))
+    flags = end.dry, below
+    return Run(ys, end.start, whole, *counts, accuracy, facts, *flags, rounds, rows)
 
 
 def _facts(ivp: IVP, end: LoopState) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from .._types import Args, State
 from ..linear.vectors import Vector, everywhere, largest
 from ..model.build import NoJacobian
+from ..model.description import RateLaws
 from ..model.model import Model
 from ..schemes.base import Scheme
 from ..schemes.classic import MPRK43I
@@ -45,7 +46,9 @@ def scheme_and_model(
     packing = dataclasses.replace(description.packing, native=not settings.refusal)
     description = description._replace(packing=packing)
     steps = "adaptive" if settings.dt is None else "fixed"
-    plain = steps == "fixed" and not packing.signed
+    # An MPRK scheme stops a reaction's reactants and products at different times.
+    stops = isinstance(description, RateLaws) and description.demands
+    plain = steps == "fixed" and not (packing.signed or stops)
     scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
     try:
         return scheme, scheme.model_of(description, settings.linear_solver, steps)
@@ -89,6 +92,7 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
         t_end,
         y_end,
         _ran_dry(ivp.model, run),
+        run.below_zero,
     )
 
 
@@ -114,11 +118,13 @@ def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstance
         "reactions": mechanism is not None,
         "mass action": mechanism and mechanism.is_mass_action,
         "rate laws": mechanism and not mechanism.is_mass_action,
+        "followed": bool(packing.followed),
         "float32": settings.precision == np.float32,
         "narrow": packing.dtype == np.float32,
     }
     names = packing.names or (mechanism and mechanism.species)
-    return Circumstances(names, packing.grid, frozenset(filter(traits.get, traits)))
+    held = frozenset(filter(traits.get, traits))
+    return Circumstances(names, packing.grid, held, packing.followed)
 
 
 def _require_float64(model: Model, events: Events | None) -> None:

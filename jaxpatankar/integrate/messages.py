@@ -24,6 +24,8 @@ class Circumstances:
     grid: tuple[int, ...] = dataclasses.field(default=(), compare=False)
     traits: frozenset[str] = dataclasses.field(default=frozenset(), compare=False)
     """Those that `_REMEDIES` asks about."""
+    followed: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    """The species that are followed below zero."""
 
     def component(self, index: int) -> str:
         """The name of an entry of the flattened state."""
@@ -64,6 +66,10 @@ _CAUSES = {
     Code.NEGATIVE_DENOMINATOR: "A denominator of `scheme` was negative or zero{when}",
     Code.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
 }
+_BELOW_ZERO = (
+    "followed",
+    "If a rate has no value at or below zero, give the system `when_empty='stop'`.",
+)
 # Each remedy has the trait that a call needs for it to help, or with "not " must lack.
 _REMEDIES: dict[Code, list[tuple[str, str]]] = {
     Code.OK: [],
@@ -72,7 +78,8 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
         (
             "rate laws",
             "With the file's own constants it cannot. Correct `args`, or put your "
-            "values in the file, and it may run either way.",
+            "values in the file, or leave out `scheme` and `dt`: it may then run "
+            "either way.",
         ),
         (
             "not reactions",
@@ -83,6 +90,12 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
         ("flows", "Or use `Flows(..., reversible=True)`."),
     ],
     Code.NOT_FINITE: [
+        (
+            "timed",
+            "If a rate is infinite at the first time, as t**-0.3 is at 0, start "
+            "slightly later, or add a tiny number to t: (t + 1e-30)**-0.3.",
+        ),
+        _BELOW_ZERO,
         ("reactions", "Look for a solution that blows up, or a NaN in `args`."),
         ("rate laws", "A formula may also reach 0/0, or the end of its `piecewise`."),
         (
@@ -100,6 +113,7 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
     ],
     Code.STEP_TOO_SMALL: [
         ("", "The solution may blow up here. If not, loosen `rtol` or `atol`."),
+        _BELOW_ZERO,
         ("timed", "If a rate jumps here, name the time in `jump_ts`."),
         ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
     ],
@@ -178,6 +192,21 @@ def message_for(code: Code, facts: np.ndarray | None, call: Circumstances) -> st
     )
     return " ".join(
         [f"{cause}.", *_state(code, places[3:], call), *_remedies(code, call)]
+    )
+
+
+def warning_below_zero(flags: np.ndarray, call: Circumstances) -> str:
+    """For flags with the `followed` species along the last axis."""
+    rows = np.array(call.followed)[flags.reshape(-1, flags.shape[-1]).any(0)]
+    names = [str(call.names[k]) if call.names else f"y[{k}]" for k in rows]
+    more = f" and {len(names) - MOST_SHOWN} more" if names[MOST_SHOWN:] else ""
+    members = flags.any(-1)
+    where = f" in {members.sum()} of {members.size} members" if members.ndim else ""
+    declare = " If it is no amount, list it in `signed`." * ("flows" in call.traits)
+    return (
+        f"{', '.join(names[:MOST_SHOWN])}{more} went below zero{where}, since the "
+        "equations take from an empty species. Give the system `when_empty='stop'` to "
+        f"stop such flows.{declare}"
     )
 
 

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from .._backend import is_eager, on_every_device
 from .._pytrees import is_known
 from .accuracy import is_untrustworthy
+from .messages import warning_below_zero
 from .solution import Solution, SolveError, Stats
 from .status import Status
 
@@ -36,6 +37,9 @@ def reported(solution: Solution, throw: bool) -> Solution:
         _raise(code.shape, first, len(failed), failed[0])
     if is_known(solution.stats.error):
         _warn_of_long_steps(solution.stats)
+    if is_known(below := solution._below_zero) and (flags := np.asarray(below)).any():
+        message = warning_below_zero(flags, status._call)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return solution
 
 

@@ -21,7 +21,7 @@ from .codes import Code
 from .control import TimeStep, first_step_after_jump
 from .ivp import IVP, LoopState, Outcome, Plan, Record, first_code
 from .outputs import Cursor, Piece
-from .running_dry import grown_lag, is_dry, time_to_dry
+from .running_dry import grown_lag, is_dry, lowest_of, time_to_dry
 from .stops import Stops, rounding
 from .tables import choose, read_row
 from .triggers import NONE, Crossing
@@ -128,6 +128,9 @@ def take_round(
     if old.dry is not None and plan.held is not None:
         dry = is_dry(at.model, end, seen.y, at.dt, plan.held.lag)
         new = new._replace(dry=old.dry | (accepted & dry))
+    if old.lowest is not None:
+        lowest = lowest_of(at.model.packing, lax.stop_gradient(new.y))
+        new = new._replace(lowest=at_most(old.lowest, lowest))
     record = Record(
         old.stop,
         state.start if ivp.has_triggers else None,

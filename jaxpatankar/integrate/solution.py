@@ -67,6 +67,7 @@ class Solution(eqx.Module):
     # Each array that a jitted call returns costs microseconds, so these stay stacked.
     _y_end: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
     _ran_dry: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
+    _below_zero: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
 
     @property
     def y_end(self) -> State:

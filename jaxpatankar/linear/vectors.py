@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .guards import at_least, smallest_denominator
 
@@ -40,10 +41,15 @@ def everywhere(flags: Iterable[Array]) -> Array:
     return functools.reduce(operator.and_, reduced or [jnp.asarray(True)])
 
 
+def least_amount(dtype: DTypeLike) -> float:
+    """The least amount that is safe to divide by."""
+    return 1e3 * smallest_denominator(dtype)
+
+
 def negligible(y: Vector) -> Array:
     """An amount far below any that matters in `y`, yet safe to divide by."""
     dtype, scale = y[0].dtype, lax.stop_gradient(largest(y))
     # The fifth power of this, or the square in float32, is still in range.
     fraction = 1e-60 if dtype == jnp.float64 else 1e-18
     amount = fraction * jnp.where(scale > 0, scale, 1)
-    return at_least(amount, 1e3 * smallest_denominator(dtype))
+    return at_least(amount, least_amount(dtype))

@@ -31,6 +31,12 @@ class Flow(NamedTuple):
     change: Amounts
     both_ways: bool
     """Whether its rate may be negative."""
+    demands: tuple[int, ...] = ()
+    """The guarded species from which it may take while they are empty."""
+    reverse_demands: tuple[int, ...] = ()
+    """Likewise, while its rate is negative."""
+    reversible: bool = False
+    """Whether only other constants make it negative, and it then has no demands."""
 
 
 class Guarding(NamedTuple):
@@ -40,17 +46,24 @@ class Guarding(NamedTuple):
     unguarded: tuple[str, ...]
 
 
-def find_guarding(mechanism: Mechanism, start: Mapping[str, float]) -> Guarding:
-    """Guard all that can be. `start` has the amounts and constants that are known."""
+def find_guarding(
+    mechanism: Mechanism, start: Mapping[str, float], stops: bool
+) -> Guarding:
+    """Guard all that can be. `start` has the amounts and constants that are known.
+
+    If the reactions of an empty species are to stop, every amount can be.
+    """
     names, species = mechanism.species, set(mechanism.species)
     unguarded = {x for x in names if start.get(x, 0) < 0}
 
-    def bounds_if(empty: str | None) -> Bounding:
+    def bounds_if(empty: str | None, any_constants: bool = False) -> Bounding:
         def given(name: str) -> Bounds:
             if name == empty:
                 return ZERO
             if name in species:
                 return ANY if name in unguarded else NON_NEGATIVE
+            if any_constants:
+                return ANY
             if (value := start.get(name)) is None:
                 return _POSITIVE
             # A constant that is zero is there to be set.
@@ -85,12 +98,32 @@ def find_guarding(mechanism: Mechanism, start: Mapping[str, float]) -> Guarding:
     while True:
         usual, count = bounds_if(None), len(unguarded)
         for name in names:
-            if name not in unguarded and not is_guarded(name, usual):
+            stays = name in unguarded or (stops and name not in mechanism.parameters)
+            if not stays and not is_guarded(name, usual):
                 unguarded.add(name)
         if len(unguarded) == count:
             break
     free = {k for k, name in enumerate(names) if name in unguarded}
     flows = [x for pair in reactions for x in _flows(*pair, free, terms_of, usual)]
+    if_empty = functools.cache(bounds_if)
+
+    def annotated(flow: Flow) -> Flow:
+        counts = {i: count for i, count in flow.change.items() if i not in free}
+
+        def takes(sign: int, any_constants: bool) -> tuple[int, ...]:
+            def lasts(i: int) -> bool:
+                low, high = if_empty(names[i], any_constants)(flow.rate)
+                return (high if sign > 0 else -low) > 0
+
+            return tuple(i for i, n in counts.items() if sign * n < 0 and lasts(i))
+
+        if stops:
+            back = takes(-1, False) if flow.both_ways else ()
+            flow = flow._replace(demands=takes(1, False), reverse_demands=back)
+        turns = not flow.both_ways and if_empty(None, True)(flow.rate).low < 0
+        return flow._replace(reversible=turns and not takes(-1, True))
+
+    flows = list(map(annotated, flows))
     return Guarding(flows, tuple(x for x in names if x in unguarded))
 
 

@@ -89,6 +89,8 @@ class Mechanism:
     """Formulas in whose place users may put a constant, even if they use the state."""
     start: float = 0.0
     """The time at which the file says that a run starts."""
+    parameters: frozenset[str] = frozenset()
+    """The components of the state that are no amounts, such as a voltage."""
 
     def __post_init__(self) -> None:
         for definitions in (self.formulas, self.formulas | self.initial):

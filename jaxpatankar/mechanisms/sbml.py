@@ -157,6 +157,9 @@ class _Reader:
             tuple(reset for _, reset in events),
             tuple(x for x in dict.fromkeys(results) if x != _NOTHING),
             self._aliases,
+            parameters=frozenset(
+                x for x in self._state if x.strip("[]") not in self._species
+            ),
         )
         return with_manners(mechanism, [_manners(event) for event, _ in events])
 

@@ -17,6 +17,7 @@ from .forms import Form, RateLawForm, ReactionForm, TracedForm
 from .model import Model, Watched
 from .program import Program
 from .regrowth import find_regrowth
+from .signs import with_reverse_rows
 from .switches import find_switches
 from .traced import Traced
 from .tracked import Input
@@ -52,13 +53,15 @@ def build_model(
         model = build_model(plain, solves, linear_solver, linearised, steps)
         packing = given.stack() if model.packing.stacked else given
         return dataclasses.replace(model, packing=packing)
+    # Error control shows where a Rosenbrock step runs a reaction backwards too far.
+    either_way = has_laws and linearised and adaptive
+    if has_laws and not either_way:
+        description = with_reverse_rows(description)
     rates = Traced.of(description.rates, given)
     regrowth = find_regrowth(description, rates) if steps else None
-    # Rate laws have none with the file's constants, but may have with others.
-    demands, hidden = None, has_laws and bool(steps)
-    if steps and not has_laws:
-        demands, hidden = find_demands(description, rates)
-    if demands and linearised:
+    demands, hidden = find_demands(description, rates) if steps else (None, False)
+    # A Patankar solve limits a flow, but not all that a reaction does.
+    if demands and (linearised or has_laws):
         rates = Traced.of(demands.limited, given, ())
     signed = isinstance(description, Terms)
     switching, unwatched = None, None
@@ -76,13 +79,14 @@ def build_model(
         regrowth=regrowth,
         unwatched=unwatched,
         may_hide_demands=linearised and hidden,
+        either_way=either_way,
         adaptive=adaptive,
     )
 
 
 def with_demands_limited(description: Description, lag: Array) -> Description:
     """For steps outside the time loop, where only error control finds a dry species."""
-    if isinstance(description, MassAction | RateLaws):
+    if isinstance(description, MassAction):
         return description
     rates = Traced.of(description.rates, description.packing)
     demands, _ = find_demands(description, rates)

@@ -3,7 +3,8 @@
 A Patankar solve takes only what there is, but a Rosenbrock step would go on feeding the
 species downstream. So its rates get a switch. A species is dry while it holds less than
 is demanded of it in a tiny `lag`, and gets less. Its demands then share what it holds
-over that time. It passes on what arrives, and its derivatives too.
+over that time. It passes on what arrives, and its derivatives too. A reaction with
+several dry reactants is slowed by each of them.
 """
 
 import dataclasses
@@ -21,12 +22,13 @@ from scipy import sparse
 
 from .. import _backend
 from .._types import State
-from ..linear.guards import at_least, smallest_denominator, with_value
-from ..linear.network import OUTSIDE, RateKey, Rates
+from ..linear.guards import at_least, at_most, smallest_denominator, with_value
+from ..linear.matrices import from_entries
+from ..linear.network import RateKey, Rates
 from ..linear.vectors import negligible
 from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from .description import Description, NamedFlows
-from .ends import as_leaves, ends_of_flows
+from .description import Description, NamedFlows, RateLaws
+from .ends import as_leaves, changes_by, ends_of_flows
 from .jacobian import column_colours
 from .locking import always_below
 from .packing import Packing
@@ -38,11 +40,13 @@ _ZERO_AT_ZERO = _backend.names(
     """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square
     tan tanh reduce_sum"""
 )
-_STEEP_AT_ZERO = _backend.names("cbrt log pow sqrt")
+_STEEP_AT_ZERO = _backend.names("cbrt div log pow rsqrt sqrt")
 _CORNERS = _backend.names("abs clamp ge gt le lt max min sign")
 # A species is still dry if it gets so much of its demand. A smaller surplus could be
 # rounding, which error control would try to follow.
 _ENOUGH = 1 + 1e-7
+# The amount at which a species counts as empty. Its cube and inverse are in range.
+_TRACE = 1e-100
 
 
 class _Vanishing(Tracker):
@@ -54,7 +58,8 @@ class _Vanishing(Tracker):
         compares = out.dtype == bool and [x.dtype.kind for x in values] == ["f", "f"]
         if compares and np.equal(*values).any():
             return [Marks.unknown(out.shape)]  # A guard holds all the way down.
-        if name in _ZERO_AT_ZERO and eqn.params.get("y", 1) > 0:
+        power = operands[1].value if name == "pow" else eqn.params.get("y", 1)
+        if name in _ZERO_AT_ZERO and power is not None and np.all(power > 0):
             nonzero = operands[0].nonzero.any(eqn.params.get("axes", ()))
             results = [Marks(np.broadcast_to(nonzero, out.shape))]
         else:
@@ -66,18 +71,32 @@ class _Vanishing(Tracker):
 
 
 @known_as(Kind.SMOOTH)
-def unless_tiny(demand: Array) -> Array:
-    """Zero for a rate that is only a constant times the tiny amount that it got."""
-    # The power leaves room for a constant of 1e120, or of 1e15 in float32.
-    return jnp.where(demand > jnp.finfo(demand.dtype).tiny ** 0.6, demand, 0)
+def lasting(emptier: Array, fuller: Array) -> Array:
+    """A rate at a trace of its source, unless it is far greater at a larger trace."""
+    most = 1 / smallest_denominator(emptier.dtype)
+    return jnp.where(2 * emptier > fuller, jnp.where(emptier < most, emptier, most), 0)
 
 
-class _Group(NamedTuple):
-    """Components that are emptied together, and the demands on them."""
+@known_as(Kind.SMOOTH)
+def lesser(a: Array, b: Array) -> Array:
+    """The minimum, with a corner that is not located."""
+    return at_most(a, b)
 
-    emptied: np.ndarray
-    entries: dict[RateKey, np.ndarray]
-    """Positions in each flattened rate."""
+
+class _Takings(NamedTuple):
+    """Entries of a flattened rate, the component that each takes from, and how much."""
+
+    entries: np.ndarray
+    donors: np.ndarray
+    counts: np.ndarray
+
+
+_Group = dict[RateKey, _Takings]
+"""The demands on components that are emptied together."""
+
+
+def _donors(group: _Group) -> np.ndarray:
+    return np.unique(np.concatenate([x.donors for x in group.values()]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,13 +105,13 @@ class Demands:
 
     rates: Traced
     packing: Packing
-    ends: dict[RateKey, tuple[np.ndarray, np.ndarray]]
+    changes: dict[RateKey, sparse.csr_array]
     groups: Sequence[_Group]
 
     @functools.cached_property
     def components(self) -> np.ndarray:
         """The positions in the flattened state of those that may run dry."""
-        return np.concatenate([group.emptied for group in self.groups])
+        return np.concatenate(list(map(_donors, self.groups)))
 
     def _flat(self, state: State) -> Array:
         return self.packing.stack().pack(state)[0].ravel()
@@ -107,37 +126,54 @@ class Demands:
 
     def _inflow(self, t: Array, state: State) -> Array:
         """What each component gets, other than by demands, which may not be met."""
-        feeds = {
-            key: np.isin(dst, self.components) for key, (_, dst) in self.ends.items()
-        }
-        for group in self.groups:
-            for key, entries in group.entries.items():
-                feeds[key][entries] = False
+        feeds = {}
+        for key, change in self.changes.items():
+            own = sparse.coo_array(change[:, self.components])
+            demands = [k for x in self.groups if key in x for k in x[key].entries]
+            if (kept := (own.data > 0) & ~np.isin(own.row, demands)).any():
+                feeds[key] = own.row[kept], own.col[kept], own.data[kept]
         total = jnp.zeros(len(self.components), self.packing.dtype)
-        keys = [key for key, flags in feeds.items() if flags.any()]
-        for key, rate in self.rates.only(keys)(t, state).items():
-            slots = self._slots(self.ends[key][1][feeds[key]])
-            total = total.at[slots].add(rate.ravel()[np.flatnonzero(feeds[key])])
+        for key, rate in self.rates.only(feeds)(t, state).items():
+            entries, slots, counts = feeds[key]
+            total = total.at[slots].add(_times(counts, rate.ravel()[entries]))
         return total
 
-    def _demanded(
-        self, t: Array, flat: Array
-    ) -> tuple[list[tuple[RateKey, np.ndarray, np.ndarray, Array]], Array]:
-        """The key, entries, donors and values of the demands; and the sum for each."""
-        found, tiny = [], jnp.finfo(flat.dtype).tiny
-        total = jnp.zeros(len(self.components), flat.dtype)
-        for emptied, entries in self.groups:
-            state = self._state(flat.at[emptied].set(tiny))
-            for key, rate in self.rates.only(entries)(t, state).items():
-                slots = self._slots(self.ends[key][0][entries[key]])
-                found.append((key, entries[key], slots, rate.ravel()[entries[key]]))
-                total = total.at[slots].add(found[-1][-1])
-        return found, unless_tiny(total)
+    def _evaluated(self, t: Array, flat: Array, group: _Group) -> Rates:
+        rates = self.rates.only(group)(t, self._state(flat))
+        return {key: x.ravel()[group[key].entries] for key, x in rates.items()}
+
+    def _total(self, demands: Sequence[Rates]) -> Array:
+        """What the demands of every group take from each component."""
+        total = jnp.zeros(len(self.components), self.packing.dtype)
+        for group, own in zip(self.groups, demands):
+            for key, (_, donors, counts) in group.items():
+                total = total.at[self._slots(donors)].add(_times(counts, own[key]))
+        return total
+
+    def _demanded(self, t: Array, flat: Array) -> tuple[list[Rates], Array, Array]:
+        """The demands of each group, and their sum for each component.
+
+        Returns:
+            Those, and that sum or the present one if it is less. A rate such as 1 / y
+            is far greater in an empty species than in one that is about to be.
+        """
+        info, found, present = jnp.finfo(flat.dtype), [], []
+        trace = max(_TRACE, float(info.tiny))
+        for group in self.groups:
+            donors = _donors(group)
+            amounts = trace, trace / float(info.eps), flat[donors] + trace
+            emptier, fuller, now = (
+                self._evaluated(t, flat.at[donors].set(x), group) for x in amounts
+            )
+            found.append({key: lasting(emptier[key], fuller[key]) for key in group})
+            present.append(now)
+        total = self._total(found)
+        return found, total, lesser(total, self._total(present))
 
     def supply(self, t: Array, state: State) -> Rates:
         """The amount of each component under the key 0, and its demand under 1."""
         flat = self._flat(state)
-        return {0: flat[self.components], 1: self._demanded(t, flat)[1]}
+        return {0: flat[self.components], 1: self._demanded(t, flat)[2]}
 
     def _without_dry(self, t: Array, flat: Array, dry: Array) -> Rates:
         """The rates with the dry species empty, and with slopes that are finite."""
@@ -147,7 +183,7 @@ class Demands:
             return self.rates(t, self._state(flat.at[self.components].set(own)))
 
         eqns = _backend.equations(self.rates.closed.jaxpr)
-        if not any(_backend.name_of(eqn) in _STEEP_AT_ZERO for eqn in eqns):
+        if not any(map(_is_steep_at_zero, eqns)):
             return rates(0)
 
         def joined(near: Array, exact: Array) -> Array:
@@ -158,23 +194,35 @@ class Demands:
     def limited(self, t: Array, state: State, lag: Array) -> Rates:
         """The rates, with no more taken from a dry species than it gets."""
         flat = self._flat(state)
-        (demands, total), own = self._demanded(t, flat), flat[self.components]
+        (demands, total, wanted), own = self._demanded(t, flat), flat[self.components]
         supply = jnp.maximum(own, lag * self._inflow(t, state))
-        dry = always_below(supply, _ENOUGH * lag * total)
+        dry = always_below(supply, _ENOUGH * lag * wanted)
         least = smallest_denominator(flat.dtype)
         total = jnp.where(dry, with_value(total, at_least(total, least)), 1)
         # The derivative of a quotient squares its denominator, which must be near one.
         scale = lax.stop_gradient(1 / total)
-        rates = self._without_dry(t, flat, dry)
-        for key, entries, slots, demand in demands:
-            share = (demand * scale[slots]) / (total * scale)[slots]
-            rate, passed = rates[key].ravel(), share * own[slots] / lag
-            rate = rate.at[entries].set(jnp.where(dry[slots], passed, rate[entries]))
-            rates[key] = rate.reshape(rates[key].shape)
+        rates, slowed = self._without_dry(t, flat, dry), {}
+        for group, found in zip(self.groups, demands):
+            for key, (entries, donors, _) in group.items():
+                rate, slots = rates[key].ravel(), self._slots(donors)
+                before = slowed.get(key, jnp.zeros(rate.shape, bool))
+                demand = jnp.where(before[entries], rate[entries], found[key])
+                share = (demand * scale[slots]) / (total * scale)[slots]
+                passed = jnp.where(dry[slots], share * own[slots] / lag, rate[entries])
+                rates[key] = rate.at[entries].set(passed).reshape(rates[key].shape)
+                slowed[key] = before.at[entries].set(before[entries] | dry[slots])
         return rates
 
 
-def _lasting(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:
+def _times(counts: np.ndarray, rates: Array) -> Array:
+    return rates if (counts == 1).all() else counts.astype(rates.dtype) * rates
+
+
+def _is_steep_at_zero(eqn: JaxprEqn) -> bool:
+    return _backend.name_of(eqn) in _STEEP_AT_ZERO or eqn.params.get("y", 0) < 0
+
+
+def _may_last(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:
     """The entries of each rate that may last when only some components are `kept`."""
     state = map(Marks, as_leaves(packing, kept))
     marks = _Vanishing(0).run(rates.closed, [Marks.unknown(()), *state])
@@ -230,15 +278,13 @@ def _colours_in_large(
     return colours, heedless
 
 
-def find_demands(
-    description: Description, rates: Traced
-) -> tuple[Demands | None, bool]:
-    """Any flows that cannot be shown to vanish with their source, and if more hide."""
-    packing = dataclasses.replace(description.packing, native=False)
+def _groups_of_flows(
+    description: Description, rates: Traced, packing: Packing
+) -> tuple[list[_Group], bool]:
     ends = ends_of_flows(description, rates.keys)
-    donors = {key: src for key, (src, _) in ends.items() if (src != OUTSIDE).any()}
+    donors = {key: src for key, (src, _) in ends.items() if (src >= 0).any()}
     if not donors:
-        return None, False
+        return [], False
     size, groups = packing.size * math.prod(packing.grid), []
     count = packing.size if isinstance(description, NamedFlows) else size
     colours, heedless = np.arange(size) // (size // count), {}
@@ -250,12 +296,55 @@ def find_demands(
         leaves = {key: (x >= 0) & (colours[x] == colour) for key, x in donors.items()}
         if not (keys := [key for key, flags in leaves.items() if flags.any()]):
             continue
-        own = rates.only(keys)
-        found = (
-            np.flatnonzero((lasts | heedless.get(key, False)) & leaves[key])
-            for key, lasts in zip(own.keys, _lasting(own, packing, colours != colour))
-        )
-        if entries := {key: x for key, x in zip(own.keys, found) if len(x)}:
-            emptied = np.concatenate([donors[key][x] for key, x in entries.items()])
-            groups.append(_Group(np.unique(emptied), entries))
-    return Demands(rates, packing, ends, groups) if groups else None, hidden
+        own, group = rates.only(keys), {}
+        for key, lasts in zip(own.keys, _may_last(own, packing, colours != colour)):
+            entries = np.flatnonzero((lasts | heedless.get(key, False)) & leaves[key])
+            if len(entries):
+                ones = np.ones(len(entries))
+                group[key] = _Takings(entries, donors[key][entries], ones)
+        groups += [group] if group else []
+    return groups, hidden
+
+
+def _groups_of_reactions(
+    laws: RateLaws, rates: Traced, packing: Packing
+) -> list[_Group]:
+    """Species that meet in a demand are emptied apart."""
+    if not laws.demands:
+        return []
+    (rows, species), size = np.transpose(laws.demands), packing.size
+    counts = np.array([-dict(laws.stoichiometry[k].change)[i] for k, i in laws.demands])
+    cells = math.prod(packing.grid)
+    labels = np.arange(size).repeat(cells).reshape(size, *packing.grid)
+    found = Tracker(JACOBIAN_LIMITS.entries).dependences(
+        rates.closed, [labelled(labels, size)], size
+    )
+    colours = np.arange(size)
+    if found is not None:
+        takes = from_entries((len(laws.stoichiometry), size), rows, species)
+        meet = sparse.csr_array(found[0][::cells] + takes)[np.unique(rows)]
+        colours = column_colours(sparse.csr_array(meet, dtype=bool))
+
+    def in_cells(numbers: np.ndarray) -> np.ndarray:
+        return (numbers[:, None] * cells + np.arange(cells)).ravel()
+
+    chosen = (colours[species] == colour for colour in np.unique(colours[species]))
+    return [
+        {0: _Takings(in_cells(rows[x]), in_cells(species[x]), counts[x].repeat(cells))}
+        for x in chosen
+    ]
+
+
+def find_demands(
+    description: Description, rates: Traced
+) -> tuple[Demands | None, bool]:
+    """Any flows that cannot be shown to vanish with their source, and if more hide."""
+    packing = dataclasses.replace(description.packing, native=False)
+    if isinstance(description, RateLaws):
+        # Those are all with the file's constants, but others may bring more.
+        groups, hidden = _groups_of_reactions(description, rates, packing), True
+    else:
+        groups, hidden = _groups_of_flows(description, rates, packing)
+    if not groups:
+        return None, hidden
+    return Demands(rates, packing, changes_by(description, rates.keys), groups), hidden

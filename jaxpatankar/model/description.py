@@ -59,15 +59,17 @@ class MassAction(NamedTuple):
 
 
 class RateLaws(NamedTuple):
-    """`rates` gives a row for each reaction under the key 0, from an array state.
-
-    Every outflow of a component that is not signed vanishes when that is empty.
-    """
+    """`rates` gives a row for each reaction under the key 0, from an array state."""
 
     packing: Packing
     rates: RatesOfState
     stoichiometry: Sequence[Stoichiometry]
     weights: Sequence[float]
+    demands: Sequence[tuple[int, int]]
+    """`(row, species)` for each rate that may not vanish with an amount it takes."""
+    reversible: Sequence[int]
+    """The rows that other constants can turn negative, and that then take from no
+    empty species."""
 
 
 Description = NamedFlows | FlowMatrix | FlowList | Terms | MassAction | RateLaws

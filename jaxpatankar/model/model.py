@@ -60,6 +60,8 @@ class Model(eqx.Module):
     unwatched: str | None = eqx.field(static=True, default=None)
     """A place in the rates with comparisons that are not among the `switches`."""
     may_hide_demands: bool = eqx.field(static=True, default=False)
+    either_way: bool = eqx.field(static=True, default=False)
+    """Whether a negative rate runs its reaction backwards, and is no fault."""
     adaptive: bool = eqx.field(static=True, default=False)
     """Whether its steps are under error control."""
     event_switches: Watched | None = None
@@ -145,5 +147,6 @@ class Model(eqx.Module):
 
     def any_negative(self, *evaluated: Rates) -> Array:
         """Whether some rate is negative that must not be."""
-        rates = (x for some in evaluated for x in some.values() if not self.signed)
+        free = self.signed or self.either_way
+        rates = (x for some in evaluated for x in some.values() if not free)
         return ~everywhere(~(rate < 0) for rate in rates)

@@ -50,7 +50,9 @@ class Packing:
     native: bool = False
     """Whether to stack them by machine code, which only works outside a kernel."""
     signed: tuple[int, ...] = ()
-    """The components that are no amounts, and so may be negative."""
+    """The components that may be negative."""
+    followed: tuple[int, ...] = ()
+    """Those of them that are amounts, whose equations are followed below zero."""
 
     @classmethod
     def of(cls, state: State) -> "Packing":

@@ -243,5 +243,9 @@ def _(
     def moved(some: dict[int, Array]) -> Array:
         return operation(*(kept(some.get(k, x), 1) for k, x in enumerate(operands)))
 
-    usual = jax.jvp(moved, ({k: operands[k] for k in moving},), (moving,))[1]
+    point = {k: operands[k] for k in moving}
+    if slope is not None and 0 in point:  # A root's second derivative would overflow.
+        small = abs(point[0]) < float(jnp.finfo(result.dtype).tiny) ** 0.5
+        point[0] = jnp.where(small, lax.stop_gradient(point[0]), point[0])
+    usual = jax.jvp(moved, (point,), (moving,))[1]
     return result, jnp.where(regular, usual, tangent)

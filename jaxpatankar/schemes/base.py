@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._types import LinearSolver, Steps
 from ..linear.guards import at_least, at_most, with_value
-from ..linear.vectors import Vector, negligible
+from ..linear.vectors import Vector, least_amount, negligible
 from ..model.build import build_model
 from ..model.description import Description
 from ..model.model import Model
@@ -79,10 +79,13 @@ class Scheme(eqx.Module):
     ) -> Model:
         """A system, laid out for this scheme. `steps` is as in `build_model`."""
         if description.packing.signed and not self.takes_signed:
+            stops = description.packing.followed == description.packing.signed
             raise ValueError(
                 f"`scheme` is {type(self).__name__}, which divides by every component "
                 "and so cannot take `signed` ones. Leave `scheme` out, for "
                 "`RosenbrockPatankar()`."
+                + " Or give the system `when_empty='stop'`."
+                * stops
             )
         return build_model(
             description, self.total_solves, linear_solver, self.uses_jacobian, steps
@@ -155,10 +158,13 @@ def off_zero(model: Model, y: Vector, end: Vector) -> Vector:
     fraction of its value at the `end`, which balances rounding against bias.
     """
     fraction = float(jnp.finfo(y[0].dtype).eps) ** 0.5
-    least = negligible(end)
+    floors = (negligible(end),) * len(y)
+    if model.regrowth is not None:  # However little is left of these, it counts.
+        own = tuple(jnp.where(x > 0, least_amount(x.dtype), floors[0]) for x in y)
+        floors = model.packing.where(model.regrowth.flags, own, floors)
     raised = tuple(
         with_value(x, at_least(x, at_least(fraction * new, least)))
-        for x, new in zip(y, end)
+        for x, new, least in zip(y, end, floors)
     )
     return model.by_sign(raised, y)
 

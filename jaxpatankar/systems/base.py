@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Args, Number, Numbers, Species, State
+from .._types import Args, Number, Numbers, Species, State, WhenEmpty
 from ..model.description import Description, MassAction
 from ..model.packing import Packing
 
@@ -72,6 +72,16 @@ class System(eqx.Module):
     @abc.abstractmethod
     def describe(self, y: State, args: Args) -> Description:
         """The pattern of flows and the function for their rates, at states like `y`."""
+
+
+def checked_policy(when_empty: WhenEmpty) -> WhenEmpty:
+    """The argument `when_empty`, if it is one of the two."""
+    if not isinstance(when_empty, str) or when_empty not in ("stop", "follow"):
+        raise ValueError(
+            f"`when_empty` is {when_empty!r}. Give 'stop' to end a flow whose source "
+            "is empty, or 'follow' to follow the equations below zero."
+        )
+    return when_empty
 
 
 def tried(trace: Callable[..., T], *inputs: object) -> T | None:

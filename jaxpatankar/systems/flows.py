@@ -4,17 +4,18 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import Args, Numbers, Species, State
+from .._types import Args, Numbers, Species, State, WhenEmpty
 from ..linear.network import OUTSIDE, PairFlows, Rates
 from ..linear.vectors import accumulate
 from ..model.description import NamedFlows
 from ..model.packing import Packing, is_named
-from ..model.recognition import Kind, known_as
-from .base import System, call_explaining
+from ..model.signs import both_ways, followed
+from .base import System, call_explaining, checked_policy
 from .inputs import without_signs
 
 Ends = tuple[Species | None, Species | None]
@@ -33,6 +34,8 @@ class Flows(System):
         signed: The components that are no amounts and may be negative, such as a
             voltage. The rate of change of each, of either sign, has the key
             `(None, name)`. They are in no conserved sum.
+        when_empty: What a flow that does not vanish with its source does once that is
+            empty: `"stop"`, or `"follow"` the equations below zero.
 
     Example:
         ```python
@@ -46,6 +49,7 @@ class Flows(System):
     fn: Callable[[Array, State, Args], Mapping[Ends, Numbers]]
     reversible: bool = eqx.field(static=True)
     signed: tuple[Species, ...] = eqx.field(static=True)
+    when_empty: WhenEmpty = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class Flows(System):
         *,
         reversible: bool = False,
         signed: Species | Iterable[Species] = (),
+        when_empty: WhenEmpty = "stop",
     ) -> None:
         if not callable(fn):
             raise TypeError(
@@ -67,8 +72,11 @@ class Flows(System):
         self.fn, self.reversible = fn, bool(reversible)
         single = isinstance(signed, str | int | np.integer)
         self.signed = (signed,) if single else tuple(signed)
+        self.when_empty = checked_policy(when_empty)
 
     def amounts(self, y: State) -> State:
+        if self.when_empty == "follow":
+            return jax.tree.map(abs, y)
         if not self.signed or y is None:
             return y
         if is_named(y):
@@ -93,13 +101,8 @@ class Flows(System):
                     terms.append(((src, dst), rate))
             return accumulate(terms)
 
-        return NamedFlows(packing, rates)
-
-
-@known_as(Kind.SMOOTH)
-def both_ways(rate: Array) -> tuple[Array, Array]:
-    """The flows forwards and backwards. Their difference is as smooth as the rate."""
-    return jnp.where(rate < 0, 0, rate), jnp.where(rate < 0, -rate, 0)
+        found = NamedFlows(packing, rates)
+        return followed(found) if self.when_empty == "follow" else found
 
 
 def _numbered(flows: object, packing: Packing) -> PairFlows:

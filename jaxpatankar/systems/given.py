@@ -77,8 +77,10 @@ def packing_of(kinetics: Kinetics, y: State) -> Packing:
             f"`y0` has {packing.size} species, but the reactions have "
             f"{len(species)}: {listed(species)}. Give each an amount."
         )
-    flags = np.isin(kinetics.order(packing), kinetics.guarding.unguarded)
-    return dataclasses.replace(packing, signed=tuple(np.flatnonzero(flags).tolist()))
+    order = kinetics.order(packing)
+    signed = tuple(np.flatnonzero(np.isin(order, kinetics.guarding.unguarded)).tolist())
+    followed = tuple(k for k in signed if order[k] not in kinetics.mechanism.parameters)
+    return dataclasses.replace(packing, signed=signed, followed=followed)
 
 
 def whole_state(kinetics: Kinetics, y0: State, args: Args) -> State:

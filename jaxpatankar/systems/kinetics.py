@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._types import WhenEmpty
 from ..linear.network import OUTSIDE, Rates
 from ..linear.unrolled import Stoichiometry
 from ..mechanisms import pools
@@ -20,7 +21,7 @@ from ..mechanisms.spelling import did_you_mean
 from ..model.description import Constant, Factors, MassAction, RateLaws
 from ..model.formulas import Evaluation, Unknown
 from ..model.packing import Packing
-from .flows import both_ways
+from ..model.signs import both_ways
 
 # A whole order up to this is a product, whose derivatives at zero need no care.
 _MOST_REPEATED_FACTORS = 4
@@ -31,8 +32,11 @@ Values = Mapping[str, Constant]
 class Kinetics:
     """What follows from a mechanism, worked out when it is first needed."""
 
-    def __init__(self, mechanism: Mechanism, conserve: Amounts) -> None:
+    def __init__(
+        self, mechanism: Mechanism, conserve: Amounts, when_empty: WhenEmpty
+    ) -> None:
         self.mechanism, self._conserve = mechanism, conserve
+        self._stops = when_empty == "stop"
         own, zeros = mechanism, dict.fromkeys(mechanism.species, 0.0)
         self._first = zeros | own.amounts | own.constants | own.formulas | own.initial
 
@@ -145,7 +149,7 @@ class Kinetics:
     def guarding(self) -> Guarding:
         """The flows, and the species that may be negative."""
         if not self.mechanism.is_mass_action:
-            return find_guarding(self.mechanism, self.defaults)
+            return find_guarding(self.mechanism, self.defaults, self._stops)
         reactions = (x for x in self.mechanism.reactions if x.change)
         return Guarding([Flow(x.constant, x.change, False) for x in reactions], ())
 
@@ -195,7 +199,11 @@ class Kinetics:
                 return {0: found}
             return {0: jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])}
 
-        return RateLaws(packing, rates, stoichiometry, weights)  # pyright: ignore[reportArgumentType]
+        demands = [(k, place[i]) for k, x in enumerate(flows) for i in x.demands]
+        back = enumerate(flows[one_way:], len(flows))
+        demands += [(k, place[i]) for k, x in back for i in x.reverse_demands]
+        reversible = [k for k, flow in enumerate(flows) if flow.reversible]
+        return RateLaws(packing, rates, stoichiometry, weights, demands, reversible)  # pyright: ignore[reportArgumentType]
 
 
 def _factors(reaction: Reaction, position: Sequence[int]) -> Factors:

@@ -2,14 +2,17 @@
 
 import warnings
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Args, Numbers, State
+from .._types import Args, Numbers, State, WhenEmpty
 from ..linear.network import FORWARD, SINK, SOURCE, Rates
 from ..model.description import FlowMatrix
 from ..model.packing import Packing
-from .base import RateFunction, System, call_explaining
+from ..model.signs import followed
+from .base import RateFunction, System, call_explaining, checked_policy
 
 
 class PDS(System):
@@ -25,13 +28,17 @@ class PDS(System):
             dict.
         source: `source(t, y, args)` returns the (n,) rates from the outside.
         sink: `sink(t, y, args)` returns the (n,) rates to the outside.
+        when_empty: What a flow that does not vanish with its source does once that is
+            empty: `"stop"`, or `"follow"` the equations below zero.
     """
 
     production: RateFunction
     source: RateFunction | None = None
     sink: RateFunction | None = None
+    when_empty: WhenEmpty = eqx.field(static=True, default="stop", kw_only=True)
 
     def __check_init__(self) -> None:
+        checked_policy(self.when_empty)
         for name in ("production", "source", "sink"):
             fn = getattr(self, name)
             if not callable(fn) and (fn is not None or name == "production"):
@@ -39,6 +46,9 @@ class PDS(System):
                     f"`{name}` must be a function of `(t, y, args)`, but got {fn!r}. "
                     "For constant rates, return them from one."
                 )
+
+    def amounts(self, y: State) -> State:
+        return jax.tree.map(abs, y) if self.when_empty == "follow" else y
 
     def inspect(self, y0: State) -> None:
         if type(y0) is dict and list(y0) != sorted(y0):
@@ -71,7 +81,8 @@ class PDS(System):
                     rates[key] = _checked(value, name, shape, packing)
             return rates
 
-        return FlowMatrix(packing, evaluate)
+        found = FlowMatrix(packing, evaluate)
+        return followed(found) if self.when_empty == "follow" else found
 
 
 def _checked(

@@ -13,7 +13,7 @@ from pathlib import Path
 import equinox as eqx
 from jax import Array
 
-from .._types import Args, Species, State
+from .._types import Args, Species, State, WhenEmpty
 from ..mechanisms.conditions import Condition
 from ..mechanisms.files import read_file
 from ..mechanisms.idle import never_running
@@ -24,7 +24,7 @@ from ..mechanisms.pools import chosen_sum
 from ..model.description import MassAction, RateLaws
 from ..model.packing import is_named
 from . import given
-from .base import OwnEvent, System
+from .base import OwnEvent, System, checked_policy
 from .inputs import without_signs
 from .kinetics import Kinetics
 from .observing import Trajectory, observe
@@ -40,6 +40,7 @@ class _Analysis:
 
     text: str
     chosen: tuple[tuple[int, Fraction], ...]
+    when_empty: WhenEmpty
     mechanism: Mechanism = dataclasses.field(compare=False)
     copies: collections.deque[tuple[str, dict[str, float]]] = dataclasses.field(
         compare=False, default_factory=lambda: collections.deque(maxlen=_MOST_COPIES)
@@ -52,7 +53,7 @@ class _Analysis:
 
     @functools.cached_property
     def kinetics(self) -> Kinetics:
-        return Kinetics(self.mechanism, dict(self.chosen))
+        return Kinetics(self.mechanism, dict(self.chosen), self.when_empty)
 
     @functools.cached_property
     def defaults(self) -> dict[str, dict[str, float]]:
@@ -111,6 +112,8 @@ class Reactions(System):
             `S -> P ; V*S/(K + S)`, `k_in = 0.5`, `A(0) = 1` and `# comment`.
         conserve: A conserved sum, as `{species: weight}`, for every Patankar scheme to
             keep exactly. By default it is the one that holds the most species.
+        when_empty: What a reaction whose rate does not vanish with a reactant does once
+            that is empty: `"follow"` the equations below zero, or `"stop"`.
 
     Raises:
         ValueError: If a line is wrong or ambiguous, or a reaction changes `conserve`.
@@ -125,7 +128,11 @@ class Reactions(System):
     _analysis: _Analysis = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, text: str, *, conserve: Mapping[str, float] | None = None
+        self,
+        text: str,
+        *,
+        conserve: Mapping[str, float] | None = None,
+        when_empty: WhenEmpty = "follow",
     ) -> None:
         if not isinstance(text, str):
             raise TypeError(
@@ -133,7 +140,7 @@ class Reactions(System):
                 "list of lines with newlines, or use `Reactions.from_file`."
             )
         mechanism = text.mechanism if isinstance(text, _FileText) else parse(text)
-        self._analysis = _analysed(str(text), mechanism, conserve)
+        self._analysis = _analysed(str(text), mechanism, conserve, when_empty)
 
     @classmethod
     def from_file(
@@ -142,6 +149,7 @@ class Reactions(System):
         *,
         conserve: Mapping[str, float] | None = None,
         encoding: str | None = None,
+        when_empty: WhenEmpty = "follow",
     ) -> "Reactions":
         """Read a model file: SBML, Antimony, KPP, or our own text.
 
@@ -150,6 +158,7 @@ class Reactions(System):
                 `.def`, `.eqn` or `.spc`.
             conserve: As for `Reactions`.
             encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+            when_empty: As for `Reactions`.
 
         Raises:
             ValueError: If the file is wrong, or has a feature that is not supported.
@@ -158,7 +167,7 @@ class Reactions(System):
             content, mechanism = read_file(Path(path), encoding)
             text = _FileText(content)
             text.mechanism = mechanism
-            return cls(text, conserve=conserve)
+            return cls(text, conserve=conserve, when_empty=when_empty)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -201,7 +210,8 @@ class Reactions(System):
         """The species with no guarantee of sign, which follow the equations below zero.
 
         These are all for which the formulas do not show that every outflow vanishes
-        when they are empty. They are in no `conserved` sum.
+        when they are empty. They are in no `conserved` sum. With `when_empty="stop"`,
+        only those are left that are no amounts, or that start below zero.
         """
         return self._analysis.kinetics.guarding.unguarded
 
@@ -274,15 +284,20 @@ def mechanism_of(system: Reactions) -> Mechanism:
 
 
 def _analysed(
-    text: str, mechanism: Mechanism, conserve: Mapping[str, float] | None
+    text: str,
+    mechanism: Mechanism,
+    conserve: Mapping[str, float] | None,
+    when_empty: WhenEmpty,
 ) -> _Analysis:
     chosen = {} if conserve is None else chosen_sum(conserve, mechanism)
-    analysis = _Analysis(text, tuple(sorted(chosen.items())), mechanism)
+    pairs = tuple(sorted(chosen.items()))
+    analysis = _Analysis(text, pairs, checked_policy(when_empty), mechanism)
     for reset in mechanism.resets:  # Refuse now what a solve could not locate.
         Condition(mechanism, reset.condition)
     for name in (mechanism.species[index] for index in chosen):
         if name in analysis.kinetics.guarding.unguarded:
             raise ValueError(
-                f"`conserve` names {name!r}, which may turn negative. Leave it out."
+                f"`conserve` names {name!r}, which may turn negative. Leave it out, or "
+                "pass `when_empty='stop'`."
             )
     return analysis

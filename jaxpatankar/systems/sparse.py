@@ -4,17 +4,19 @@ import math
 from collections.abc import Mapping
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from .._types import Args, Numbers, State
+from .._types import Args, Numbers, State, WhenEmpty
 from ..linear.network import FORWARD, SINK, SOURCE, Rates
 from ..model.description import FlowList
 from ..model.packing import Packing
-from .base import RateFunction, System, call_explaining
+from ..model.signs import followed
+from .base import RateFunction, System, call_explaining, checked_policy
 
 
 class SparsePDS(System):
@@ -32,6 +34,8 @@ class SparsePDS(System):
         rates: `rates(t, y, args)` returns one non-negative flow for each pair.
         source: `source(t, y, args)` returns the rates from outside, shaped like `y`.
         sink: `sink(t, y, args)` returns the rates to the outside, likewise.
+        when_empty: What a flow that does not vanish with its source does once that is
+            empty: `"stop"`, or `"follow"` the equations below zero.
 
     Example:
         ```python
@@ -46,6 +50,7 @@ class SparsePDS(System):
     rates: RateFunction
     source: RateFunction | None
     sink: RateFunction | None
+    when_empty: WhenEmpty = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,9 +59,12 @@ class SparsePDS(System):
         rates: RateFunction,
         source: RateFunction | None = None,
         sink: RateFunction | None = None,
+        *,
+        when_empty: WhenEmpty = "stop",
     ) -> None:
         self._src, self._dst = _indices(src, "src"), _indices(dst, "dst")
         self.rates, self.source, self.sink = rates, source, sink
+        self.when_empty = checked_policy(when_empty)
         if len(self.src) != len(self.dst):
             raise ValueError(
                 f"`src` has {len(self.src)} entries and `dst` has {len(self.dst)}. "
@@ -81,6 +89,9 @@ class SparsePDS(System):
                     f"`{name}` is a {type(fn).__name__}, but must be a function of "
                     "`(t, y, args)`. For constant rates, return them from one."
                 )
+
+    def amounts(self, y: State) -> State:
+        return jax.tree.map(abs, y) if self.when_empty == "follow" else y
 
     def describe(self, y: State, args: Args) -> FlowList:
         if isinstance(y, Mapping):
@@ -111,7 +122,8 @@ class SparsePDS(System):
                     rates[key] = flat(name, shape)
             return rates
 
-        return FlowList(packing, evaluate, self.src[moves], self.dst[moves])
+        found = FlowList(packing, evaluate, self.src[moves], self.dst[moves])
+        return followed(found) if self.when_empty == "follow" else found
 
 
 def _indices(value: ArrayLike | list[int], name: str) -> bytes:

@@ -28,7 +28,7 @@ from ..compiling import QUICK_FLAGS
 POINTS, SCALE, LAG = 6, 1e-3, 1e-12
 KNOTS, VALUES = np.array([-1, 0.3, 0.7, 1.9, 4]), np.array([2, 0, 1.5, 0.25, 3])
 NAMES = """remainder floor_divide divmod searchsorted _interp softplus elu hypot sinc
-ndtr both_ways unless_tiny always_below _where clip"""
+ndtr both_ways lasting always_below _where clip"""
 
 
 def named(name, fn):

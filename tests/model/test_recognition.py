@@ -14,8 +14,8 @@ import jaxpatankar as jp
 from jaxpatankar._backend import pruned
 from jaxpatankar.model.build import build_model
 from jaxpatankar.model.recognition import Kind, kind_of
+from jaxpatankar.model.signs import both_ways
 from jaxpatankar.native import in_kernel
-from jaxpatankar.systems.flows import both_ways
 
 from .random_rates import KNOTS, NAMES, VALUES, named
 
