@@ -77,7 +77,7 @@ def _values(ivp: IVP, take_round: Round) -> Run:
     return in_kernel(run, ivp, refusal=ivp.refusal)
 
 
-def _for_derivatives(ivp: IVP, code: Array) -> IVP:
+def _for_derivatives(ivp: IVP, probing: Probing, code: Array) -> IVP:
     """A problem that was solved with this outcome, with more steps to spend."""
     if place := ivp.model.unwatched:
         warnings.warn(
@@ -89,7 +89,8 @@ def _for_derivatives(ivp: IVP, code: Array) -> IVP:
         )
     more = jnp.minimum(ivp.max_steps, 2**31 - 1 - _SPARE_STEPS) + _SPARE_STEPS
     most = jnp.where(code == Code.MAX_STEPS, ivp.max_steps, more)
-    return dataclasses.replace(ivp, max_steps=most)
+    by_state = jnp.asarray(probing.by_state)
+    return dataclasses.replace(ivp, max_steps=most, by_state=by_state)
 
 
 def _nan_unless(known: Array, slopes: Tree) -> Tree:
@@ -168,7 +169,7 @@ def _push_forward(take_round: Round, ivp: IVP, direction: IVP, code: Array) -> R
 
     def slopes(ivp: IVP, direction: IVP, code: Array) -> Run:
         def probed(ivp: IVP, zero: Array) -> Run:
-            ivp = _for_derivatives(ivp, code)
+            ivp = _for_derivatives(ivp, probing, code)
             # What gets a tangent in the loop starts with one. JAX would otherwise find
             # that out by differentiating the loop's body, and then do so again.
             state = probing.start(ivp)
@@ -308,7 +309,8 @@ def _pull_back(
     def pulled_back(ivp: IVP, residuals: _Residuals, seeds: _Seeds) -> IVP:
         code, rounds, rows = residuals
         probing = Probing(setup.take_round, wanted)
-        found, ok = sweep(probing, _for_derivatives(ivp, code), *seeds, rounds, rows)
+        ivp = _for_derivatives(ivp, probing, code)
+        found, ok = sweep(probing, ivp, *seeds, rounds, rows)
         return _nan_unless(ok | (code != 0), found)
 
     ivp = setup(inputs)

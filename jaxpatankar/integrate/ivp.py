@@ -42,6 +42,8 @@ class IVP(eqx.Module):
     """That of the inputs and the results. The work may be done in a higher one."""
     refusal: str | None = eqx.field(static=True)
     """A reason to use plain JAX."""
+    by_state: Array
+    """Whether this loop takes a derivative by the initial state or by a dose."""
 
     @property
     def has_triggers(self) -> bool:

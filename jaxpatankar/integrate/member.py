@@ -183,6 +183,7 @@ def _problem(system: System, settings: Settings, y0: State, args: Args) -> IVP:
         ),
         settings.precision,
         settings.refusal,
+        jnp.asarray(False),
     )
 
 

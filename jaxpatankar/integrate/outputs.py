@@ -19,6 +19,10 @@ from ..schemes.interpolant import Points, value_at
 from .stops import rounding
 from .tables import only_if, read_row, write_row
 
+# For `beside_change`: a species is level if a step changes it by less than this share,
+# and its error then counts for up to so many times more.
+_LEVEL, _MOST_GAIN = 0.1, 1000
+
 
 class Cursor(NamedTuple):
     """How far a member has got with its outputs."""
@@ -50,6 +54,21 @@ def first_cursor(times: Array) -> Cursor:
     """The cursor at the start."""
     first = lax.stop_gradient(times[0])
     return Cursor(jnp.int32(0), first, jnp.full_like(first, -jnp.inf))
+
+
+def beside_change(error: Vector, y: Vector, new: Vector) -> Vector:
+    """An interpolant's error, made larger in a species that the step hardly changes.
+
+    A change of a trace that grows can shift the whole solution in time. The derivative
+    is then a large multiple of dy/dt, which a small error spoils in a level species.
+    """
+
+    def one(error: Array, a: Array, b: Array) -> Array:
+        level = _LEVEL * at_least(abs(a), abs(b))
+        gain = at_most(jnp.square(level / (b - a)), _MOST_GAIN)
+        return jnp.where(gain > 1, gain * error, error)
+
+    return tuple(map(one, error, y, new))
 
 
 def write_outputs(

@@ -61,7 +61,7 @@ class Probing:
     def start(self, ivp: IVP) -> LoopState:
         """The loop's first state."""
         state = initial_state(ivp)
-        if ivp.model.regrowth and not (self._by_state or ivp.events):
+        if ivp.model.regrowth and not (self.by_state or ivp.events):
             state = state._replace(unseeded=jnp.asarray(True))
         if not ivp.controller.adapts:
             return state
@@ -149,7 +149,8 @@ class Probing:
         return any(self.wanted.stops.dose or ())
 
     @property
-    def _by_state(self) -> bool:
+    def by_state(self) -> bool:
+        """Whether a derivative is by the initial state or by a dose."""
         return any(self.wanted.y0) or self._by_doses
 
     def _still_resting(self, probe: Probe, step: _Step) -> Vector:
@@ -157,7 +158,7 @@ class Probing:
         rows = zip(probe.resting, probe.reference, step.end, step.floors)
         return tuple(
             rests & (abs(x - first) <= _REST * abs(first))
-            | (self._by_state & (abs(x) < floor))
+            | (self.by_state & (abs(x) < floor))
             for rests, first, x, floor in rows
         )
 
@@ -177,7 +178,7 @@ class Probing:
                 for rests, x, a, b in zip(resting, change, *ends)
             )
             wakes = watches & ~short
-            return wakes, choose(wakes & self._by_state, change, probe.change)
+            return wakes, choose(wakes & self.by_state, change, probe.change)
 
         wakes, change = lax.cond(
             in_any_member(watches), looked, lambda: (jnp.asarray(False), probe.change)

@@ -20,7 +20,7 @@ from .attempt import Attempt
 from .codes import Code
 from .control import TimeStep, first_step_after_jump
 from .ivp import IVP, LoopState, Outcome, Plan, Record, first_code
-from .outputs import Cursor, Piece
+from .outputs import Cursor, Piece, beside_change
 from .running_dry import grown_lag, is_dry, lowest_of, time_to_dry
 from .stops import Stops, rounding
 from .tables import choose, read_row
@@ -75,8 +75,12 @@ def take_round(
     seen = jax.tree.map(lax.stop_gradient, trial)
     tried = _Tried(frozen, old, plan, full, at, end, seen)
     valid = seen.is_valid(at.model)
+    judged = seen
+    if plan.detour is not None and seen.error is not None:
+        error = _of_output(plan.detour & frozen.by_state, seen.error, old.y, seen.y)
+        judged = seen._replace(error=error)
     control, accept, stuck = frozen.controller.adapt(
-        old.control, bounds, plan.step, old.y, seen, valid
+        old.control, bounds, plan.step, old.y, judged, valid
     )
     accepted, failed = active & accept & valid, active & ~(accept & valid)
     accepted = accepted if plan.detour is None else accepted & ~plan.detour
@@ -184,6 +188,15 @@ def _plan(
     return Plan(step, held, detour), full, distances
 
 
+def _of_output(by_state: Array, error: Vector, y: Vector, new: Vector) -> Vector:
+    """An output's error, as it counts."""
+    return lax.cond(
+        in_any_member(by_state),
+        lambda: choose(by_state, beside_change(error, y, new), error),
+        lambda: error,
+    )
+
+
 def _with_outputs(
     tried: _Tried,
     cursor: Cursor,
@@ -209,6 +222,7 @@ def _with_outputs(
     def judged() -> tuple[Array, Array]:
         assert trial.interpolant is not None
         error = choose(detour, trial.error, trial.interpolant.error)
+        error = _of_output(tried.ivp.by_state, error, tried.old.y, trial.y)
         good = tried.squared_norm(error) <= _MOST_SQUARE_OF_OUTPUT
         return detour & valid & good, has_outputs & ~(trial.interpolant.valid & good)
 

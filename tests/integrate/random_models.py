@@ -7,6 +7,7 @@ A network is a random set of flows. A model is one draw of its amounts and const
 
 import argparse
 import collections
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import jaxpatankar as jp
 
 TS = np.array([0, 1 / 64, 0.25, 0.625, 1])
 RTOLS = {"float64": 1e-5, "float32": 1e-4}
+RANGES = {"float64": np.inf, "float32": 1e30}
 STEP, MOST_CALLS = 1e-150, 60_000
 # The gradient of a solve that fails after a million steps would take many minutes.
 MOST_STEPS = 100_000
@@ -33,9 +35,24 @@ LAWS = {
     "demand": lambda own, other, unit: unit,
     "timed": lambda own, other, unit: own,
     "threshold": lambda own, other, unit: own,
+    "low": lambda own, other, unit: unit * (own / unit) ** 0.25,
+    "inverse": lambda own, other, unit: unit * (own / unit + 1e-6) ** -0.5,
+    "sigmoid": lambda own, other, unit: own * (0.1 + rising(2000 * (other / unit - 1))),
+    "growth": lambda own, other, unit: own,
 }
 COMMON = ["linear"] * 4 + ["catalysed", "autocatalytic"] * 2 + ["square", "saturating"]
 RARE = ["root", "source", "demand", "timed", "threshold"]
+
+# These are in the networks from this seed on.
+EDGY, FIRST_EDGY = ["low", "inverse", "sigmoid", "growth"], 1000
+ROOTS, DEMANDS = {"root": 0.5, "low": 0.25}, ("demand", "inverse")
+
+
+def rising(x):
+    """A sigmoid. In JAX it is written as users do, so that its `exp` overflows."""
+    if isinstance(x, jax.Array):
+        return 1 / (1 + jnp.exp(-x))
+    return (1 + np.tanh(x / 2)) / 2
 
 
 class Flow(NamedTuple):
@@ -63,12 +80,15 @@ class Model(NamedTuple):
     dose: np.ndarray
 
 
-def random_network(random):
+def random_network(random, edgy=False):
     size = int(random.integers(3, 7))
     laws = [
         *random.choice(COMMON, size + 1),
         *(x for x in RARE if random.random() < 0.3),
     ]
+    if edgy:
+        laws += [x for x in EDGY if random.random() < 0.5]
+        laws = [x for x in laws if x != "demand" or "inverse" not in laws]
     flows = []
     for law in map(str, laws):
         src, dst, other = map(int, random.choice(size, 3, replace=False))
@@ -76,6 +96,8 @@ def random_network(random):
             other = dst
         elif law == "source":
             src = None
+        elif law == "growth":  # A sink whose constant has either sign.
+            dst = None
         elif random.random() < 0.15:
             dst = None
         flows.append(Flow(law, src, dst, other))
@@ -104,7 +126,10 @@ def random_model(network, random):
             "catalysed": max(amounts[other], 1e-4 * amounts.max()),
             "autocatalytic": own,
             "threshold": amounts[other],
+            "sigmoid": amounts[other],
         }.get(law, own) * 10 ** random.uniform(-1, 0.5)
+        if law == "growth":
+            speeds[k] = random.uniform(-3, 3)
     times = random.uniform(0.05, 0.95, 2)
     dose = amounts[network.dosed or 0] * random.choice([0, 1, 1, 1])
     model = Model(
@@ -140,7 +165,8 @@ def solution(network, model):
         [] if network.dosed is None else [(model.times[1], {network.dosed: model.dose})]
     )
     options = {"doses": doses, "max_steps": MOST_STEPS, "throw": False}
-    return jp.solve(jp.Flows(flows), model.y0, TS, model, **options)
+    system = jp.Flows(flows, reversible=any(x.law == "growth" for x in network.flows))
+    return jp.solve(system, model.y0, TS, model, **options)
 
 
 class NoReference(Exception):
@@ -158,6 +184,11 @@ def alive(network, model):
     return flags
 
 
+def size(x):
+    """The absolute value, for a complex step."""
+    return x if x.real > 0 else -x
+
+
 class Reference:
     """Radau on a model and its variational equation, afresh wherever a mode changes."""
 
@@ -169,10 +200,13 @@ class Reference:
                 self.change[end or 0, k] += 0 if end is None else sign
         laws = [x.law for x in network.flows]
         self.demand, self.threshold = (
-            laws.index(x) if x in laws else None for x in ("demand", "threshold")
+            next((k for k, law in enumerate(laws) if law in kinds), None)
+            for kinds in (DEMANDS, ["threshold"])
         )
         self.on, self.calls = {"timed": False, "threshold": False, "dry": False}, 0
-        self.least, self.laws = 1e-6 * float(floor(model)), LAWS | {"root": self.root}
+        roots = {law: functools.partial(self.root, x) for law, x in ROOTS.items()}
+        self.least, self.laws = 1e-6 * float(floor(model)), LAWS | roots
+        self.laws["inverse"] = lambda own, *rest: LAWS["inverse"](size(own), *rest)
         self.atol = np.full(network.size, self.least)
         for law, _, dst, _ in network.flows:
             if law == "autocatalytic":
@@ -180,16 +214,15 @@ class Reference:
         self.alive = alive(network, model)
         self.moves = self.alive | network.varies_amounts
         # A root passes on a change at once in a species that stays empty.
-        empty = [not self.alive[x.src] for x in network.flows if x.law == "root"]
+        empty = [not self.alive[x.src] for x in network.flows if x.law in ROOTS]
         self.bend = self.least * (1e-20 if any(empty) else 1)
         # Lists are quicker than arrays, and the derivatives come by a complex step.
         self.plain = Model(*(x.tolist() for x in model))
         self.varied = Model(*(x.tolist() for x in moved(model, direction, 1j * STEP)))
 
-    def root(self, own, other, unit):
+    def root(self, power, own, other, unit):
         """Straight within the tolerance of zero, where Newton's method would stall."""
-        size = (own if own.real > 0 else -own) + self.bend
-        return own * (unit / size) ** 0.5
+        return own * (unit / (size(own) + self.bend)) ** (1 - power)
 
     def slope(self, y, model=None, limited=True):
         network = self.network
@@ -281,6 +314,7 @@ class Reference:
                 atol=np.r_[self.atol, np.full(len(y), self.least) + 1e-9 * y],
                 first_step=1e-10 * length,
             )
+            self.require_bounded(found)
             (y[:], v[:]), length = found.y[:, -1].reshape(2, -1), length - found.t[-1]
             y *= self.alive
             v *= self.moves
@@ -291,6 +325,17 @@ class Reference:
             )
         if found.status:
             raise NoReference
+
+    def require_bounded(self, found):
+        """Long implicit steps damp the growth of a change in an empty species."""
+        if not self.network.varies_amounts:
+            return
+        for k in np.flatnonzero(~self.alive):
+            seed = 1j * STEP * np.eye(self.network.size)[k]
+            states = found.y[: self.network.size].T * self.alive
+            growth = np.array([self.slope(y + seed)[k].imag / STEP for y in states])
+            if self.direction.y0[k] and (growth[1:] * np.diff(found.t)).max() > 3:
+                raise NoReference
 
     def solve(self):
         """The outputs, and their derivatives."""
@@ -310,7 +355,9 @@ class Reference:
             outputs += [(y.copy(), v.copy())] * (end in TS)
         sources = [x.law == "source" for x in self.network.flows]
         supply = (self.model.speeds * self.model.units) @ sources + self.model.dose
-        if max(y.sum() for y, _ in outputs) > 1.0001 * (self.model.y0.sum() + supply):
+        pairs = zip(self.network.flows, self.model.speeds)
+        growth = np.exp(sum(max(-x, 0) for flow, x in pairs if flow.law == "growth"))
+        if max(y.sum() for y, _ in outputs) > 1.0001 * growth * (self.model.y0.sum() + supply):
             raise NoReference
         return np.swapaxes(outputs, 0, 1)
 
@@ -329,8 +376,8 @@ def floors(network, model, ys):
     given = np.where(given > 0, given, given[given > 0].min(initial=np.inf))
     found = np.minimum(1e-8 * max(ys.max(), dose.max()), 1e-3 * given) + 1e-300
     for flow, speed, unit in zip(network.flows, model.speeds, model.units):
-        if flow.law == "demand":
-            found[flow.src] += 2e-9 * speed * unit / (100 * RTOLS["float64"])
+        if flow.law in DEMANDS:
+            found[flow.src] += 2e-9 * speed * LAWS[flow.law](0, 0, unit) / (100 * RTOLS["float64"])
     return found
 
 
@@ -403,7 +450,7 @@ def verdicts(network, draws, exact, precision):
             )
             sizes = peaks + spread + floors(network, model, ys)
             values = verdict((abs(found[k] - ys) / sizes).max())
-        if oks[k] and slopes is not None:
+        if oks[k] and slopes is not None and abs(slopes).max() < RANGES[precision]:
             gradient = verdict(abs(gradients[k] - (weights[k] * slopes).sum()))
         yield values, gradient
 
@@ -411,7 +458,7 @@ def verdicts(network, draws, exact, precision):
 def trial(seed, count):
     """A network, some models with their directions, and the references for those."""
     random = np.random.default_rng(seed)
-    network = random_network(random)
+    network = random_network(random, seed >= FIRST_EDGY)
     draws = [random_model(network, random) for _ in range(count)]
     return network, draws, [references(network, *draw) for draw in draws]
 
@@ -419,9 +466,10 @@ def trial(seed, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--draws", type=int, default=20)
     options, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
-    for seed in range(options.networks):
+    for seed in range(options.first, options.first + options.networks):
         case = trial(seed, options.draws)
         for precision in RTOLS:
             for k, pair in enumerate(verdicts(*case, precision)):
