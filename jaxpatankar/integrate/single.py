@@ -48,20 +48,24 @@ def solve(
     widen: bool = True,
     throw: bool = True,
 ) -> Solution:
-    """Integrate a system. No value is negative and no mass is lost, at any step size.
+    """Integrate a system. No amount turns negative or is lost, at any step size.
+
+    Only `signed` components can be negative, and species from which the equations take
+    while they are empty, if the system has `when_empty="follow"`, as `Reactions` has by
+    default. A direct call warns if one of those goes below zero.
 
     The first call compiles. Later calls with the same system and shapes do not.
 
     Args:
         system: The model: a `Flows`, `PDS`, `Reactions` or `SparsePDS`.
-        y0: The non-negative state at `ts[0]`: an array, dict or named tuple. Its
+        y0: The state at `ts[0]`: an array, dict or named tuple. Its
             precision is that of the results.
         ts: The increasing output times, of which the first is the start. They may be
             padded with infinities, whose outputs are NaN.
         args: Any pytree, passed on to the model. Its numbers arrive as JAX scalars,
             and its integers as floats unless the model needs an integer.
         scheme: By default `RosenbrockPatankar()`, but `MPRK43I(1.0, 0.5)` for fixed
-            steps where no component is `signed`.
+            steps where no component is signed and no reaction may be stopped.
         dt: If given, each interval is cut into the fewest equal steps no longer than
             this. Otherwise steps adapt to the tolerances.
         rtol: The relative tolerance, for all species or for each. The default is 1e-5

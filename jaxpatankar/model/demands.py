@@ -10,7 +10,7 @@ several dry reactants is slowed by each of them.
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -40,7 +40,7 @@ _ZERO_AT_ZERO = _backend.names(
     """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square
     tan tanh reduce_sum"""
 )
-_STEEP_AT_ZERO = _backend.names("cbrt div log pow rsqrt sqrt")
+_STEEP_AT_ZERO = _backend.names("cbrt log pow rsqrt sqrt")
 _CORNERS = _backend.names("abs clamp ge gt le lt max min sign")
 # A species is still dry if it gets so much of its demand. A smaller surplus could be
 # rounding, which error control would try to follow.
@@ -113,6 +113,14 @@ class Demands:
         """The positions in the flattened state of those that may run dry."""
         return np.concatenate(list(map(_donors, self.groups)))
 
+    @functools.cached_property
+    def _shared(self) -> bool:
+        """Whether some rate is a demand on several components."""
+        rows = (
+            self.changes[key][x.entries] for g in self.groups for key, x in g.items()
+        )
+        return any(((x < 0).sum(1) > 1).any() for x in rows)
+
     def _flat(self, state: State) -> Array:
         return self.packing.stack().pack(state)[0].ravel()
 
@@ -182,8 +190,8 @@ class Demands:
             own = jnp.where(dry, trace, flat[self.components])
             return self.rates(t, self._state(flat.at[self.components].set(own)))
 
-        eqns = _backend.equations(self.rates.closed.jaxpr)
-        if not any(map(_is_steep_at_zero, eqns)):
+        own = self.rates.only({key for group in self.groups for key in group})
+        if not (_any(_is_steep, self.rates) or _any(_divides, own)):
             return rates(0)
 
         def joined(near: Array, exact: Array) -> Array:
@@ -205,12 +213,15 @@ class Demands:
         for group, found in zip(self.groups, demands):
             for key, (entries, donors, _) in group.items():
                 rate, slots = rates[key].ravel(), self._slots(donors)
-                before = slowed.get(key, jnp.zeros(rate.shape, bool))
-                demand = jnp.where(before[entries], rate[entries], found[key])
+                demand, before = found[key], slowed.get(key)
+                if before is not None:
+                    demand = jnp.where(before[entries], rate[entries], demand)
                 share = (demand * scale[slots]) / (total * scale)[slots]
                 passed = jnp.where(dry[slots], share * own[slots] / lag, rate[entries])
                 rates[key] = rate.at[entries].set(passed).reshape(rates[key].shape)
-                slowed[key] = before.at[entries].set(before[entries] | dry[slots])
+                if self._shared:
+                    before = jnp.zeros(rate.shape, bool) if before is None else before
+                    slowed[key] = before.at[entries].set(before[entries] | dry[slots])
         return rates
 
 
@@ -218,8 +229,16 @@ def _times(counts: np.ndarray, rates: Array) -> Array:
     return rates if (counts == 1).all() else counts.astype(rates.dtype) * rates
 
 
-def _is_steep_at_zero(eqn: JaxprEqn) -> bool:
-    return _backend.name_of(eqn) in _STEEP_AT_ZERO or eqn.params.get("y", 0) < 0
+def _any(holds: Callable[[JaxprEqn], bool], rates: Traced) -> bool:
+    return any(map(holds, _backend.equations(rates.closed.jaxpr)))
+
+
+def _is_steep(eqn: JaxprEqn) -> bool:
+    return _backend.name_of(eqn) in _STEEP_AT_ZERO
+
+
+def _divides(eqn: JaxprEqn) -> bool:
+    return _backend.name_of(eqn) == "div" or eqn.params.get("y", 0) < 0
 
 
 def _may_last(rates: Traced, packing: Packing, kept: np.ndarray) -> list[np.ndarray]:

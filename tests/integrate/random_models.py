@@ -357,7 +357,9 @@ class Reference:
         supply = (self.model.speeds * self.model.units) @ sources + self.model.dose
         pairs = zip(self.network.flows, self.model.speeds)
         growth = np.exp(sum(max(-x, 0) for flow, x in pairs if flow.law == "growth"))
-        if max(y.sum() for y, _ in outputs) > 1.0001 * growth * (self.model.y0.sum() + supply):
+        if max(y.sum() for y, _ in outputs) > 1.0001 * growth * (
+            self.model.y0.sum() + supply
+        ):
             raise NoReference
         return np.swapaxes(outputs, 0, 1)
 
@@ -377,7 +379,9 @@ def floors(network, model, ys):
     found = np.minimum(1e-8 * max(ys.max(), dose.max()), 1e-3 * given) + 1e-300
     for flow, speed, unit in zip(network.flows, model.speeds, model.units):
         if flow.law in DEMANDS:
-            found[flow.src] += 2e-9 * speed * LAWS[flow.law](0, 0, unit) / (100 * RTOLS["float64"])
+            found[flow.src] += (
+                2e-9 * speed * LAWS[flow.law](0, 0, unit) / (100 * RTOLS["float64"])
+            )
     return found
 
 

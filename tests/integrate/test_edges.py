@@ -71,3 +71,26 @@ def test_a_reaction_runs_backwards_until_it_would_overdraw():
     sol = jp.solve(model, y0, [0, 0.5, 1], {"k": -1.0}, throw=False)
     assert_allclose(sol.ys["B"][1], 2 - np.exp(0.5), rtol=1e-4)
     assert sol.status == "overdrawn"
+
+
+def test_a_derivative_passes_through_a_trough_of_1e_minus_174():
+    def flows(t, y, k):
+        return {(None, 0): 2 * t * y[0], (0, None): k * y[0]}
+
+    def end(k):
+        return jp.solve(jp.Flows(flows), [1.0, 1.0], [0, 40], k).ys[-1, 0]
+
+    assert_allclose(jax.value_and_grad(end)(40.0), [1, -40], rtol=1e-2)
+
+
+def test_a_derivative_by_a_seed_is_right_until_it_overflows():
+    """A change of the empty species grows as exp(2000 t), and nothing damps it."""
+    system = jp.Flows(lambda t, y, args: {(0, 1): 2000 * y[0] * y[1]})
+
+    def run(seed):
+        y0 = jax.numpy.array([1, seed])
+        return jp.solve(system, y0, [0, 0.01, 1], autodiff="forward").ys[:, 1]
+
+    slope = jax.jacfwd(run)(0.0)
+    assert_allclose(slope[1], np.exp(20), rtol=1e-2)
+    assert not np.isfinite(slope[2])
