@@ -26,7 +26,8 @@ from .loop import Round, Run, initial_state, integrate
 from .probe import Probing
 from .round import take_round
 
-Tree, Inputs = TypeVar("Tree"), TypeVar("Inputs")
+Tree = TypeVar("Tree")
+Inputs = TypeVar("Inputs")
 
 # The steps that a derivative may take beyond those that its solve was allowed.
 _SPARE_STEPS = 1_000_000
@@ -266,7 +267,7 @@ def _(
         return _pull_back(setup, flags, *given)
 
     def smooth(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
-        inputs, (code, rounds, _), (ys, *ends) = given
+        inputs, (code, rounds, _), (ys, t_end, y_end) = given
         other, first = _Setup.trace(
             lambda *inputs: setup(inputs).stopping_at_outputs(),
             setup.take_round,
@@ -281,7 +282,8 @@ def _(
         )
         residuals = _Residuals(code, rounds + count, None)
         wanted = [False] * len(first) + flags
-        return _pull_back(other, wanted, inputs, residuals, (ys, *ends))[len(first) :]
+        seeds = ys, t_end, y_end
+        return _pull_back(other, wanted, inputs, residuals, seeds)[len(first) :]
 
     given = inputs, residuals, (bar.ys, bar.t_end, bar.y_end)
     if _moves_outputs(setup.reached(flags)):

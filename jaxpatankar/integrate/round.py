@@ -132,8 +132,8 @@ def take_round(
     if old.dry is not None and plan.held is not None:
         dry = is_dry(at.model, end, seen.y, at.dt, plan.held.lag)
         new = new._replace(dry=old.dry | (accepted & dry))
-    if old.lowest is not None:
-        lowest = lowest_of(at.model.packing, lax.stop_gradient(new.y))
+    lowest = lowest_of(at.model.packing, lax.stop_gradient(new.y))
+    if old.lowest is not None and lowest is not None:
         new = new._replace(lowest=at_most(old.lowest, lowest))
     record = Record(
         old.stop,
@@ -220,7 +220,7 @@ def _with_outputs(
     has_outputs = accepted & (cursor.time < bound)
 
     def judged() -> tuple[Array, Array]:
-        assert trial.interpolant is not None
+        assert trial.interpolant is not None and trial.error is not None
         error = choose(detour, trial.error, trial.interpolant.error)
         error = _of_output(tried.ivp.by_state, error, tried.old.y, trial.y)
         good = tried.squared_norm(error) <= _MOST_SQUARE_OF_OUTPUT

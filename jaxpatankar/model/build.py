@@ -55,7 +55,7 @@ def build_model(
         return dataclasses.replace(model, packing=packing)
     # Error control shows where a Rosenbrock step runs a reaction backwards too far.
     either_way = has_laws and linearised and adaptive
-    if has_laws and not either_way:
+    if isinstance(description, RateLaws) and not either_way:
         description = with_reverse_rows(description)
     rates = Traced.of(description.rates, given)
     regrowth = find_regrowth(description, rates) if steps else None

@@ -226,7 +226,7 @@ class Demands:
 
 
 def _times(counts: np.ndarray, rates: Array) -> Array:
-    return rates if (counts == 1).all() else counts.astype(rates.dtype) * rates
+    return rates if (counts == 1).all() else rates * counts.astype(rates.dtype)
 
 
 def _any(holds: Callable[[JaxprEqn], bool], rates: Traced) -> bool:
@@ -342,7 +342,7 @@ def _groups_of_reactions(
     if found is not None:
         takes = from_entries((len(laws.stoichiometry), size), rows, species)
         meet = sparse.csr_array(found[0][::cells] + takes)[np.unique(rows)]
-        colours = column_colours(sparse.csr_array(meet, dtype=bool))
+        colours = column_colours(meet)
 
     def in_cells(numbers: np.ndarray) -> np.ndarray:
         return (numbers[:, None] * cells + np.arange(cells)).ravel()

@@ -124,7 +124,8 @@ class Evaluation:
     ) -> Value:
         inner = [self._nodes[x] for x in operands if isinstance(x, _Ref)]
         if not inner:
-            return apply_to_numbers(operator, *operands)
+            numbers = (x for x in operands if not isinstance(x, _Ref))
+            return apply_to_numbers(operator, *numbers)
         uses = Uses(functools.reduce(int.__or__, (x.uses for x in inner)))
         level = 1 + max((x.level for x in inner if x.uses == uses), default=0)
         return self._ref(_Node(operator, operands, uses, level, detail))

@@ -38,7 +38,7 @@ LAWS = {
     "low": lambda own, other, unit: unit * (own / unit) ** 0.25,
     "inverse": lambda own, other, unit: unit * (own / unit + 1e-6) ** -0.5,
     "sigmoid": lambda own, other, unit: own * (0.1 + rising(2000 * (other / unit - 1))),
-    "growth": lambda own, other, unit: own,
+    "growth": lambda own, other, unit: own,  # A sink whose constant has either sign.
 }
 COMMON = ["linear"] * 4 + ["catalysed", "autocatalytic"] * 2 + ["square", "saturating"]
 RARE = ["root", "source", "demand", "timed", "threshold"]
@@ -96,9 +96,7 @@ def random_network(random, edgy=False):
             other = dst
         elif law == "source":
             src = None
-        elif law == "growth":  # A sink whose constant has either sign.
-            dst = None
-        elif random.random() < 0.15:
+        elif law == "growth" or random.random() < 0.15:
             dst = None
         flows.append(Flow(law, src, dst, other))
         if law in COMMON and dst is not None and random.random() < 0.3:
