@@ -36,6 +36,7 @@ _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
 }
 # For each, whether it takes the larger of two numbers or the smaller.
 _KINKS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1, "clamp": 1}
+_EXTREMES = {1: jnp.maximum, -1: jnp.minimum}
 _HIDING = {
     "cond": "a branch of `lax.cond` or `lax.switch`",
     "scan": "a loop",
@@ -172,7 +173,12 @@ class Locking:
     def _extreme(self, a: Tracked, b: Tracked, side: int) -> Tracked:
         """The larger of two values or, on the side -1, the smaller."""
         first = self._compared([a, b], side, side * jnp.subtract(a.array, b.array) > 0)
-        return joined(jnp.where(first.array, a.array, b.array), [a, b, first])
+        held = jnp.where(first.array, a.array, b.array)
+        # A comparison tells neither NaN nor the sign of a zero, which a quotient shows.
+        exact = lax.stop_gradient(_EXTREMES[side](a.array, b.array))
+        untold = jnp.isnan(exact) | ((exact == 0) & (held == 0))
+        mended = exact - (lax.stop_gradient(held) - held)  # A sum would lose -0.
+        return joined(jnp.where(untold, mended, held), [a, b, first])
 
     def _divided(
         self, operands: list[Tracked], raw: Array, is_rest: bool, rounding: str
@@ -216,9 +222,8 @@ class Locking:
         if name == "sign" and operands[0].sign == Sign.ANY:
             pair = [operands[0], constant(0.0)]
             above, below = (self._compared(pair, s, s * raw[0] > 0) for s in (1, -1))
-            sign = jnp.where(
-                above.array, 1, jnp.where(below.array, -1, jnp.zeros_like(raw[0]))
-            )
+            neither = jnp.where(abs(raw[0]) == 1, 0, raw[0])  # It may be -0 or NaN.
+            sign = jnp.where(above.array, 1, jnp.where(below.array, -1, neither))
             return [joined(sign, [above, below])]
         if name in _COMPARISONS and not is_guard(operands):
             return [self._compared(operands, _COMPARISONS[name], raw[0])]

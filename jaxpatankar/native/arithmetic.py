@@ -14,18 +14,20 @@ from .transcendental import absolute
 from .values import BOOL, FLOAT32, Operand, Value
 
 
-def _extreme(beats: Callable[[Value, Value], Value], x: Value, y: Operand) -> Value:
+def maximum(x: Value, y: Operand) -> Value:
+    """The greater, or NaN if either is. 0 is greater than -0."""
     a, b = x.code.aligned(x, y)
-    if b.known is not None and not math.isnan(b.known):
-        return x.code.select(beats(b, a), b, a)
-    wins = beats(a, b) | a.differs(a) if a.dtype.kind == "f" else beats(a, b)
-    return x.code.select(wins, a, b)
+    if a.dtype.kind == "f":
+        return x.code.call("llvm.maximum", a.dtype, a, b)
+    return x.code.select(a > b, a, b)
 
 
-maximum = functools.partial(_extreme, operator.gt)
-"""The greater, or NaN if either is."""
-minimum = functools.partial(_extreme, operator.lt)
-"""The lesser, or NaN if either is."""
+def minimum(x: Value, y: Operand) -> Value:
+    """The lesser, or NaN if either is. -0 is less than 0."""
+    a, b = x.code.aligned(x, y)
+    if a.dtype.kind == "f":
+        return x.code.call("llvm.minimum", a.dtype, a, b)
+    return x.code.select(a < b, a, b)
 
 
 def add(x: Value, y: Value) -> Value:

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -32,14 +33,21 @@ def conversions(x):
     return [x.astype(dtype) for dtype in [*INTEGERS, "bool", "float32", "float64"]]
 
 
+def signs_of_zeros(results):
+    return jax.tree.map(lambda x: np.signbit(x) & (np.asarray(x) == 0), results)
+
+
 def compare_on_all_pairs(fn, values, rtol=0.0):
     """In the lanes of a batch, along an array, and one number at a time."""
     x, y = (np.array(side) for side in zip(*itertools.product(values, repeat=2)))
     expected = plainly(fn, x, y)
-    assert_same(natively(fn, x, y, in_axes=0), expected, rtol)
-    assert_same(natively(fn, x, y), expected, rtol)
-    one_by_one = natively(lambda *xs: lax.map(lambda pair: fn(*pair), xs), x, y)
-    assert_same(one_by_one, expected, rtol)
+    for found in (
+        natively(fn, x, y, in_axes=0),
+        natively(fn, x, y),
+        natively(lambda *xs: lax.map(lambda pair: fn(*pair), xs), x, y),
+    ):
+        assert_same(found, expected, rtol)
+        assert_same(signs_of_zeros(found), signs_of_zeros(expected), label="signs")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -53,6 +61,8 @@ def test_exact_operations_on_floats(dtype):
             [f(x, y) for f in binary],
             [f(x) for f in unary],
             [lax.clamp(y, x, y + 2), jnp.maximum(x, 0.25), jnp.minimum(np.nan, x)],
+            [f(x, zero) for f in (jnp.maximum, jnp.minimum) for zero in (0.0, -0.0)],
+            [jnp.stack([x, y]).max(0), lax.cummin(jnp.stack([x, y]))[1]],
             [x**0, x**3, x**-2],
         )
 
