@@ -26,7 +26,7 @@ Matrix = Sequence[Row]
 def whole_number(value: object, name: str, least: int = 1) -> int:
     """Return `value` as an int, or say why it cannot be the argument `name`."""
     number = int(value) if isinstance(value, numbers.Integral) else None
-    if number is None or isinstance(value, bool) or number < least:
+    if number is None or number < least:
         raise ValueError(
             f"`{name}` must be a whole number of at least {least}, but got {value!r}."
         )

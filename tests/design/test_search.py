@@ -191,6 +191,13 @@ def test_a_key_fixes_the_result():
     assert first == again != other
 
 
+def test_true_counts_as_one_as_in_the_first_release():
+    family = FreeWeights(True, terms=True)
+    found = search(True, family=family, ranking=None, starts=True, steps=2)
+    assert found.losses.shape == (2, 1)
+    assert (found.order, found.scheme.linear_solves) == (1, 1)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
