@@ -44,7 +44,9 @@ ELEMENTWISE = names(
     ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg nextafter
     not one_minus_square or pow rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
-    sub tan tanh xor bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma"""
+    sub tan tanh xor bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma
+    polygamma regularized_incomplete_beta zeta acospi asinpi atan2pi atanpi cospi exp2m1
+    fma fmuladd log2 log2p1 polynomial sinpi tanpi"""
 )
 # Primitives that only move entries.
 MOVEMENT = names(

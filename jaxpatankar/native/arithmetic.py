@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from . import transcendental
+from . import special, transcendental
 from .conversions import convert, reinterpret
 from .transcendental import absolute
-from .values import BOOL, FLOAT32, Operand, Value
+from .values import BOOL, Operand, Value
 
 
 def maximum(x: Value, y: Operand) -> Value:
@@ -97,20 +97,10 @@ def _round(x: Value, *, rounding_method: lax.RoundingMethod) -> Value:
     return _intrinsic("round" if away else "rint", x)
 
 
-def _from_c(name: str, x: Value, *others: Value) -> Value:
-    def call(*numbers: Value) -> Value:
-        return x.code.call(name + "f" * (x.dtype == FLOAT32), x.dtype, *numbers)
-
-    return x.code.each_lane(call, x, *(convert(y, x.dtype) for y in others))
-
-
 def _mul(x: Value, y: Value, *, out_dtype: np.dtype | None = None) -> Value:
     x, y = (convert(factor, out_dtype or x.dtype) for factor in (x, y))
     return x & y if x.dtype == BOOL else x * y
 
-
-C_FUNCTIONS = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2
-    nextafter pow sin sinh tan""".split()  # noqa: SIM905
 
 ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "abs": lambda x: absolute(x) if x.dtype.kind == "f" else maximum(x, -x),
@@ -127,6 +117,8 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "exp": transcendental.exp,
     "expm1": transcendental.expm1,
     "floor": functools.partial(_intrinsic, "floor"),
+    "fma": lambda x, y, z: x.code.call("llvm.fma", x.dtype, x, y, z),
+    "fmuladd": lambda x, y, z: x * y + z,
     "ge": operator.ge,
     "gt": operator.gt,
     "integer_pow": _integer_pow,
@@ -159,5 +151,5 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "sub": operator.sub,
     "tanh": transcendental.tanh,
     "xor": operator.xor,
-    **{name: functools.partial(_from_c, name) for name in C_FUNCTIONS},
+    **special.RULES,
 }

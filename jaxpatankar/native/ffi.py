@@ -26,10 +26,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .arithmetic import C_FUNCTIONS
 from .blocks import Unsupported
 from .compiler import Source
 from .machine import Library, host
+from .special import C_FUNCTIONS
 
 RUNTIME = Path(__file__).with_name("runtime.ll")
 _TARGET = "jaxpatankar_kernel"

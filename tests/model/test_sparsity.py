@@ -23,6 +23,7 @@ straight_through.defjvp(lambda x, dx: (straight_through(*x), dx[0]))
 
 EXACT = {
     "entry by entry": lambda x: jnp.exp(x) * x,
+    "special functions": lambda x: jnp.polyval(BAND[0], jnp.sinc(x)) + jnp.log2(x * x),
     "differences": lambda x: jnp.diff(x) ** 2,
     "roll and flip": lambda x: jnp.roll(x, 2) * x[::-1],
     "pad and transpose": lambda x: jnp.pad(x.reshape(3, 4).T, 1),

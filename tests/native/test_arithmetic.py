@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special, stats
 
 from .running import assert_same, natively, plainly
 
@@ -82,6 +83,59 @@ def test_functions_of_floats(dtype, rtol):
         )
 
     compare_on_all_pairs(fn, np.array(FLOATS, dtype), rtol)
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="an older JAX lacks them")
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 2e-6), ("float64", 4e-15)])
+def test_the_primitives_of_newer_jax(dtype, rtol):
+    names = "log2 log2p1 exp2m1 sinpi cospi tanpi asinpi acospi atanpi"
+
+    def fn(x, y):
+        return (
+            [getattr(lax, f)(x) for f in names.split()],
+            [lax.atan2pi(x, y), lax.polynomial(x, [2, y, 1])],
+            [lax.fma(x, y, -x), lax.fmuladd(x, x, y * y)],
+        )
+
+    compare_on_all_pairs(fn, np.array([*FLOATS, 2, -0.5, -3, 0.8, -1.3], dtype), rtol)
+
+
+def of(module, names):
+    return {name: getattr(module, name) for name in names.split()}
+
+
+COMMON = {
+    **of(jnp, "log2 log10 exp2 sinc tanh arcsinh arctan cbrt"),
+    **of(special, "erf erfc ndtr log_ndtr ndtri expit logit gamma gammaln entr"),
+    **of(jax.nn, "softplus gelu silu mish log_sigmoid softmax logsumexp"),
+    "polyval": lambda x: jnp.polyval(np.arange(1.0, 12), x),
+    "polyval by its terms": lambda x: jnp.polyval(x[:3], x),
+    "logaddexp": lambda x: jnp.logaddexp(x, 0.3),
+    "beta": lambda x: special.beta(x, 2.5),
+    "gamma density": lambda x: stats.gamma.pdf(2 * x, 3 + x),
+}
+
+
+@pytest.mark.parametrize("name", COMMON)
+def test_common_functions_and_their_slopes_are_machine_code(name):
+    def fn(x):
+        return jax.jvp(COMMON[name], (x,), (x,))
+
+    x = np.linspace(0.05, 0.9, 20)
+    assert_same(natively(fn, x), plainly(fn, x), 1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float32", 1e-6), ("float64", 2e-15)])
+def test_digamma(dtype, error):
+    x = np.r_[
+        np.geomspace(1e-9, 1e15, 99), np.linspace(0.1, 9, 90), -0.3 - np.arange(9)
+    ]
+    x = x.astype(dtype)
+    with mpmath.workdps(40):
+        exact = [float(mpmath.digamma(z)) for z in x.tolist()]
+    np.testing.assert_allclose(natively(lax.digamma, x), exact, error, error)
+    edges = natively(lax.digamma, np.array([0, -0.0, -2, np.inf, -np.inf], dtype))
+    np.testing.assert_array_equal(edges, [-np.inf, np.inf, np.nan, np.inf, np.nan])
 
 
 @pytest.mark.parametrize("dtype", INTEGERS)
