@@ -22,6 +22,8 @@ import jax
 import jax.core
 import numpy as np
 
+from ._backend import names
+
 Place = tuple[Hashable, ...]
 """The way from a function or an object to a value."""
 Snapshot = dict[Place, object]
@@ -37,12 +39,12 @@ _REFLECTION = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
 _IMPLIED = {"__wrapped__", "fun", "_value_", "_member_map_"}
 # The methods that Python calls to compute with an object.
 _OPERATORS = {
-    *(f"__{x}__" for x in "call getattr getitem get iter len contains missing".split()),
-    *(f"__{x}__" for x in "float int index complex bool array jax_array".split()),
-    *(f"__{x}__" for x in "neg pos abs round lt le gt ge".split()),
+    *(f"__{x}__" for x in names("call getattr getitem get iter len contains missing")),
+    *(f"__{x}__" for x in names("float int index complex bool array jax_array")),
+    *(f"__{x}__" for x in names("neg pos abs round lt le gt ge")),
     *(
         f"__{side}{x}__"
-        for x in "add sub mul truediv floordiv mod pow matmul".split()
+        for x in names("add sub mul truediv floordiv mod pow matmul")
         for side in ("", "r")
     ),
 }

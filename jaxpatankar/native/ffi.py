@@ -77,7 +77,7 @@ class _Loaded:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel:
-    """A claim on a module. Whoever lowers a call must keep it until XLA has bound it."""
+    """A claim on a module. Whoever lowers a call keeps it until XLA has bound it."""
 
     digest: bytes
     lanes: int
@@ -189,8 +189,8 @@ def warn_if_unavailable() -> None:
 @functools.cache
 def _warn_once(reason: str) -> None:
     warnings.warn(
-        "Solves run as plain JAX, which is several times slower. jaxpatankar's compiler "
-        f"cannot be used: {reason}. Pass `backend='jax'` to silence this.",
+        "Solves run as plain JAX, which is several times slower. jaxpatankar's "
+        f"compiler cannot be used: {reason}. Pass `backend='jax'` to silence this.",
         RuntimeWarning,
         stacklevel=1,
     )
@@ -210,8 +210,8 @@ def _start() -> Runtime | str:
     if version not in KNOWN_VERSIONS:
         name = ".".join(found) or "unknown"
         return (
-            f"it does not know this jaxlib's foreign function interface, version {name}, "
-            "and needs a newer jaxpatankar or an older jaxlib"
+            "it does not know this jaxlib's foreign function interface, version "
+            f"{name}, and needs a newer jaxpatankar or an older jaxlib"
         )
     try:
         jax.devices("cpu")  # Until the back end starts, JAX only queues a registration.
