@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import special
 
 import jaxpatankar as jp
 from jaxpatankar.model.build import build_model
@@ -82,9 +83,9 @@ STEPS = {
     "sign": lambda a, b, c: jnp.sign(a - c) * b + jnp.heaviside(b - 1, 0.5),
     "stairs": lambda a, b, c: jnp.floor(a / c) * b + jnp.ceil(b) - jnp.round(3 * a),
     "trunc": lambda a, b, c: (3 * a - 2).astype(int) * b + jnp.trunc(b - 2.1),
-    "remainder": lambda a, b, c: (a - 1) % c + b % -c + jnp.fmod(a - 1, c),
+    "modulo": lambda a, b, c: (a - 1) % c + b % -c + jnp.fmod(a - 1, c),
     "quotient": lambda a, b, c: a // (c + b * b) * b,
-    "divmod": lambda a, b, c: jnp.multiply(*divmod(a, c)) + divmod(b, c)[1],
+    "both parts": lambda a, b, c: jnp.multiply(*divmod(a, c)) + divmod(b, c)[1],
     "no period": lambda a, b, c: abs(a) % jnp.inf,
     "mapped remainder": lambda a, b, c: jax.vmap(jnp.remainder)(
         jnp.outer(a, b), c + b * b
@@ -94,6 +95,10 @@ STEPS = {
     "activations": lambda a, b, c: (
         jax.nn.elu(a - 1) + jax.nn.leaky_relu(b - 1, c) + jax.nn.relu(a - c)
     ),
+    "special": lambda a, b, c: (
+        jnp.polyval(b[:3], jnp.sinc(a)) + jnp.log2(c + b * b) * special.ndtr(a - 1)
+    ),
+    "gamma": lambda a, b, c: special.gammaln(c + a * a) * special.erf(b),
     "interp": lambda a, b, c: jnp.interp(a, KNOTS, VALUES),
     "ends": lambda a, b, c: jnp.interp(a, c * KNOTS, VALUES, "extrapolate", c),
     "period": lambda a, b, c: jnp.interp(a, KNOTS[1:4], VALUES[1:4], period=2.5),
@@ -153,18 +158,20 @@ HELPERS = (
 )
 
 
-def random_step(random):
+def random_step(random, name=None):
+    """The step of that name, or a helper if it is one of `NAMES`, or else any."""
     c = random.choice([0.5, 1, 2, random.uniform(0.3, 2)]).item()
-    if random.random() < 0.2:
-        name, k = random.choice(NAMES.split()).item(), random.integers(len(HELPERS))
+    if name in NAMES.split() or (name is None and random.random() < 0.2):
+        name = name or random.choice(NAMES.split()).item()
+        k = random.integers(len(HELPERS))
         helper = named(name, functools.partial(HELPERS[k], c=c))
         return f"helper {k} as {name}", helper
-    name = random.choice(list(STEPS)).item()
+    name = name or random.choice(list(STEPS)).item()
     step = functools.partial(STEPS[name], c=c)
     return name, named(name, step) if random.random() < 0.2 else step
 
 
-def random_rates(seed):
+def random_rates(seed, wanted=()):
     """A description in words, a system, the shape of its state, and its flows.
 
     The flows go round a ring, from each species to the next.
@@ -172,16 +179,17 @@ def random_rates(seed):
     random = np.random.default_rng(seed)
     form = random.choice(["Flows", "cells", "PDS", "SparsePDS"]).item()
     size = random.choice([3, 3, 3, 4, 5, 70 if form == "cells" else 42]).item()
-    names, steps = zip(*(random_step(random) for _ in range(random.integers(1, 5))))
-    picks = [random.integers(3 + k, size=2) for k in range(len(steps))]
+    wanted = wanted or [None] * random.integers(1, 5)
+    names, steps = zip(*(random_step(random, name) for name in wanted))
+    picks = [random.integers(4 + k, size=2) for k in range(len(steps))]
     is_demand = random.random() < 0.25
 
-    def rates(t, y):
+    def rates(t, y, args):
         own, other = y if form == "cells" else (y, jnp.roll(y, -1))
-        values = [own, other, t * np.linspace(0.6, 1.1, size)]
+        values = [own, other, t * np.linspace(0.6, 1.1, size), args]
         for step, (i, j) in zip(steps, picks):
             values.append(step(values[i], values[j]))
-        factor = 2 + jnp.sin(sum(values[3:]) / 4)
+        factor = 2 + jnp.sin(sum(values[4:]) / 4)
         found = factor * (other if is_demand else own)
         return jnp.stack([found, other / 3]) if form == "cells" else found
 
@@ -189,19 +197,19 @@ def random_rates(seed):
     src, dst = np.arange(shape[0]), np.roll(np.arange(shape[0]), -1)
     if form == "PDS":
         system = jp.PDS(
-            lambda t, y, _: jnp.zeros((size, size)).at[dst, src].set(rates(t, y))
+            lambda *xs: jnp.zeros((size, size)).at[dst, src].set(rates(*xs))
         )
     elif form == "SparsePDS":
-        system = jp.SparsePDS(src, dst, lambda t, y, _: rates(t, y))
+        system = jp.SparsePDS(src, dst, rates)
     else:
         pairs = list(zip(src.tolist(), dst.tolist()))
-        system = jp.Flows(lambda t, y, _: dict(zip(pairs, rates(t, y))))
+        system = jp.Flows(lambda *xs: dict(zip(pairs, rates(*xs))))
     return f"{form} of {size}: {', '.join(names)}", system, shape, rates
 
 
-def as_it_is(rates, t, y, later):
+def as_it_is(rates, args, t, y, later):
     def slope(t, y):
-        flows = rates(t, y)
+        flows = rates(t, y, args)
         return jnp.roll(flows, 1, 0) - flows
 
     by_time, by_state = jax.jacfwd(slope, (0, 1))(t, y)
@@ -227,28 +235,38 @@ def as_rewritten(model, t, y, later):
     return *map(packing.unpack, vectors), *(x.max() for x in distances)
 
 
-def trial(seed):
+def trial(seed, wanted=()):
     """A description, whether it ran as machine code, and what is wrong."""
-    label, system, shape, rates = random_rates(seed)
+    label, system, shape, rates = random_rates(seed, wanted)
     random = np.random.default_rng([seed, 1])
     t, y = random.uniform(0, 3, POINTS), random.uniform(0.1, 2, (POINTS, *shape))
     reach = 10 ** random.uniform(-3, 0, POINTS)
     later = t + reach, (y.T * (1 + reach * random.uniform(-0.9, 1, y.T.shape))).T
-    reference = jax.jit(jax.vmap(functools.partial(as_it_is, rates)))
+    args = jnp.asarray(random.uniform(0.1, 2, shape[-1]))
+    reference = jax.jit(jax.vmap(functools.partial(as_it_is, rates, args)))
     slope, drift, jacobian, then = map(np.asarray, reference(t, y, later))
     matrices = np.eye(jacobian.shape[-1]) - SCALE * jacobian
     solved = np.linalg.solve(matrices, y.reshape(POINTS, -1, 1)).reshape(y.shape)
 
-    model = build_model(system.describe(y[0], None), linearised=True, steps="adaptive")
-    plain = functools.partial(as_rewritten, model)
-    kernel = jax.jit(jax.vmap(functools.partial(in_kernel, as_rewritten, model)))
-    kernel = kernel.lower(t, y, later)
-    runs = {"plain JAX": jax.jit(jax.vmap(plain))}
-    if is_native := "@jaxpatankar_kernel" in kernel.as_text():
-        runs["machine code"] = kernel.compile()
+    demands = lasting_flows(rates, args, t[0], y[0])
     faults = []
-    for path, run in runs.items():
-        found = list(map(np.asarray, run(t, y, later)))
+
+    def on_both_paths(args, *points):
+        """The constants are traced, as in a solve."""
+        description = system.describe(y[0], args)
+        model = build_model(description, linearised=True, steps="adaptive")
+        known = set(model.demands.facts if model.demands else ())
+        if not model.may_hide_demands and not demands <= known:
+            faults.append("a demand is missed")
+        kernel = functools.partial(in_kernel, as_rewritten)
+        return {
+            path: jax.vmap(functools.partial(run, model))(*points)
+            for path, run in (("plain JAX", as_rewritten), ("a kernel", kernel))
+        }
+
+    lowered = jax.jit(on_both_paths).lower(args, t, y, later)
+    for path, results in lowered.compile()(args, t, y, later).items():
+        found = list(map(np.asarray, results))
         holds = found[5] < 0
         pairs = {
             "dy/dt": (found[0], slope),
@@ -259,16 +277,14 @@ def trial(seed):
         }
         wrong = (k for k, x in pairs.items() if not np.allclose(*x, 1e-7, 1e-9))
         faults += [f"{what}, in {path}" for what in wrong]
-    if not model.may_hide_demands and misses_a_demand(model, rates, t[0], y[0]):
-        faults.append("a demand is missed")
-    return label, is_native, faults
+    return label, "@jaxpatankar_kernel" in lowered.as_text(), faults
 
 
-def misses_a_demand(model, rates, t, y):
+def lasting_flows(rates, args, t, y):
+    """Those that go on when their source is empty."""
     emptied = y * (1 - np.eye(y.size).reshape(-1, *y.shape))
-    flows = np.asarray(jax.jit(jax.vmap(rates, (None, 0)))(t, emptied))
-    lasting = np.flatnonzero(flows.reshape(y.size, -1).diagonal() > 0)
-    return not set(lasting) <= set(model.demands.facts if model.demands else ())
+    flows = np.asarray(jax.jit(jax.vmap(rates, (None, 0, None)))(t, emptied, args))
+    return set(np.flatnonzero(flows.reshape(y.size, -1).diagonal() > 0))
 
 
 def main():

@@ -9,12 +9,20 @@ import jaxpatankar as jp
 from .random_rates import newton_sqrt, trial
 
 
-# These have `.at[].apply`, a mapped loop, a mapped table, and a derivative rule.
-@pytest.mark.parametrize("seed", [8, 26, 90, 195])
-def test_rewritten_rates_agree_with_the_users_function(seed):
-    label, is_native, faults = trial(seed)
+@pytest.mark.parametrize(
+    ("seed", "steps"),
+    [
+        (3, ("mapped while", "remainder")),
+        (1, ("mapped interp",)),
+        (12, ("searchsorted", "mapped cond")),
+        (2, ("scan", "switch")),
+        (3, ("apply", "own rule")),
+    ],
+)
+def test_rewritten_rates_agree_with_the_users_function(seed, steps):
+    label, is_native, faults = trial(seed, steps)
     assert not faults, label
-    assert is_native or "apply" in label
+    assert is_native or "apply" in steps
 
 
 def test_a_while_loop_with_a_test_for_each_cell():
