@@ -110,7 +110,8 @@ def _is_real(x: Var) -> bool:
 def _off_zero(above: Array, below: Array) -> list[Array]:
     """The operands of a quotient that is huge where it would be infinite."""
     least = float(jnp.finfo(jnp.result_type(above, below)).tiny) ** (1 / 3)
-    return [above, below + lax.stop_gradient(jnp.where(below == 0, least * above, 0))]
+    beside = jnp.where(below == 0, jnp.copysign(least * above, below), 0)
+    return [above, below + lax.stop_gradient(beside)]
 
 
 @jax.custom_jvp

@@ -119,3 +119,11 @@ def test_what_is_observed_beside_padding(derivative, autodiff):
     right = {"scale": 2 / 3 * (1 - gone), "k": (1 - gone) / 3 + 2 * gone}
     assert slopes["obs"] == pytest.approx(right, rel=1e-5)
     assert slopes["clock"] == {"scale": 1, "k": 0}
+
+
+def test_a_negative_number_over_a_constant_of_zero():
+    def flows(t, y, x):
+        return {(0, 1): (1 + jnp.exp(-1 / jnp.maximum(-(x - 1), 0))) * y[0]}
+
+    sol = jp.solve(jp.Flows(flows), [1.0, 0.0], [0, 1], 1.0, scheme=jp.MPRK22())
+    assert sol.ys[-1, 0] == pytest.approx(np.exp(-1), rel=1e-4)
