@@ -39,6 +39,7 @@ TIME = -1
 
 _POLYNOMIAL = {"add", "sub", "mul", "neg", "square", "integer_pow", "reduce_sum"}
 _POLYNOMIAL |= {"convert_element_type", "gather", "select_n", routine_p.name, *MOVEMENT}
+_POLYNOMIAL |= {"ge", "gt", "le", "lt"}
 _NO_JVP = {
     "custom_vjp_call": "jax.custom_vjp",
     "pure_callback": "jax.pure_callback",
@@ -177,7 +178,7 @@ class Program(eqx.Module):
 
     @property
     def is_polynomial(self) -> bool:
-        """Whether the rates are polynomials, whose derivatives are never infinite."""
+        """Whether the rates are piecewise polynomials, whose slopes are finite."""
         constants = set(self.code.constants)
 
         def is_polynomial(eqn: JaxprEqn) -> bool:
