@@ -33,6 +33,8 @@ _PARTIAL = names("acos acosh asin atanh log log1p pow rsqrt sqrt")
 _SATURATING = names("atan clamp erf erfc exp logistic max min tanh")
 """These can make an infinite operand finite, as can a denominator."""
 _LINEAR = names("add add_any convert_element_type neg select_n stop_gradient sub")
+_PIECEWISE_LINEAR = _LINEAR | names("abs ceil clamp floor max min rem round sign")
+"""These need no guard, which would hide their corners and jumps from `Locking`."""
 # A lower whole power of an amount does not overflow.
 _HIGH_POWER = 5
 
@@ -77,7 +79,7 @@ def evaluate(
         if name in _ROOTS:
             slope = steepness if out in varying else slope_of_root(shaped(out).dtype)
             return _guarded(operation, slope, operands)
-        if out in fragile and name not in _LINEAR:
+        if out in fragile and name not in _PIECEWISE_LINEAR:
             return _guarded(operation, None, operands)
         return operation(*operands)
 
