@@ -93,8 +93,15 @@ class Condition:
                 if operator in _COMPARISONS and any(map(self._glides, operands)):
                     return call("less_equal", 0.0, self._distance(own, True, False))
                 inner = tuple(map(self.with_instants, operands))
+                if operator == "power" and self._turns(*operands):
+                    # A step ends on this corner, and so on the peak of a pulse.
+                    inner = call("abs", inner[0]), inner[1]
                 return x if inner == operands else call(operator, *inner)
         return x
+
+    def _turns(self, base: Formula, power: Formula) -> bool:
+        """Whether a power turns back as the time takes its base through zero."""
+        return isinstance(power, float) and power % 2 == 0 and self._glides(base)
 
     def _glides(self, x: Formula) -> bool:
         """Whether a value changes with the time itself, other than by jumps."""

@@ -122,3 +122,13 @@ def test_windows_that_repeat_are_counted_and_follow_args(opened):
 def test_an_equality_that_could_pass_unseen_is_refused(opened, condition):
     with pytest.raises(ValueError, match="write it with `>=`"):
         counting(opened, [condition], "S = 0; S' = 1; k = 1")
+
+
+def test_a_smooth_pulse_is_seen_with_the_derivative_of_its_time(opened):
+    model = opened("x = 0; w = 0.1; at 2 * exp(-((time - 300) / w)^2) > 1: x = time")
+
+    def fired(width):
+        return jp.solve(model, None, [0, 1000], {"w": width}).y_end["x"]
+
+    half = np.sqrt(np.log(2))
+    np.testing.assert_allclose(jax.value_and_grad(fired)(0.1), [300 - half / 10, -half])
