@@ -30,6 +30,8 @@ _SCALED_TERM = re.compile(
 )
 # KPP reads a coefficient and CFACTOR as C does, and so stops at a `D`.
 _LOST_EXPONENT = re.compile(r"[dD][+-]?0*[1-9]")
+# The `=` of a further equation is no part of a comparison, and follows no keyword.
+_RUNS_ON = re.compile(r"(?<![<>=!/])(?<!KIND)(?<!KIND )=(?!=)|^[^?]*:", re.I)
 _DUMMIES = ("HV", "PROD")
 _GROUPS = {"VAR_SPEC": [False], "FIX_SPEC": [True], "ALL_SPEC": [False, True]}
 """Whether the members of each are fixed."""
@@ -166,7 +168,7 @@ class _Reader:
         # KPP passes over a stray comma after the last `;`.
         text = re.sub(r"^[,\s]*(?:<[^>]*>)?", "", statement.text)
         reaction, colon, rate = text.partition(":")
-        if not colon or reaction.count("=") != 1 or re.search("[:=]", rate):
+        if not colon or reaction.count("=") != 1 or _RUNS_ON.search(rate):
             raise ValueError(
                 "write an equation as `A + B = C : rate;`. Is a `;` missing?"
             )

@@ -22,6 +22,9 @@ from .terms import DECIMAL
 MAX_OPERATIONS = 2_000_000
 """The most in all calls of functions, once those are written out."""
 
+# What stands between the brackets of `f()`, since a call in a formula has an operand.
+_NO_OPERAND = " "
+
 Syntax: TypeAlias = Formula
 """A formula as it is written: each number has its type, and no call is looked up."""
 
@@ -74,14 +77,20 @@ def syntax(text: str) -> Syntax:
         ValueError: With the cause, if it is not a formula.
     """
     text = re.sub(r"\s|(?<!&)&(?!&)", "", text)
+    text = re.sub(r"(?i)(?<=,)KIND=", "", text)
+    if mark := re.search(r"\.[A-Za-z]{2,}\.|[%?]|!=|/=", text):
+        raise ValueError(
+            f"`{mark[0]}` is not followed. Write plain arithmetic here, or a name whose "
+            "value `args` gives."
+        )
     number = rf"(?<![\w.])({DECIMAL}(?:[eEdD][+-]?[0-9]++)?)"
     text = re.sub(rf"{number}(?:_\w+|[fFlL]\b)", r"\1", text)
     # C counts from zero.
     text = re.sub(r"\bRCONST\[([0-9]+)\]", r"RCONST(\1+1)", text)
     text = re.sub(r"(?<=\w)\[(\w+)\]", r"(\1)", text)
     return read_formula(
-        text,
-        lambda name, *operands: call("call", name, *operands),
+        re.sub(r"(?<=\w)\(\)", f'("{_NO_OPERAND}")', text),
+        lambda name, *x: call("call", name, *(() if x == (_NO_OPERAND,) else x)),
         lambda digits, value: call("whole" if digits.isdigit() else "real", value),
     )
 
@@ -106,6 +115,10 @@ def _with_sign_of(size: Formula, x: Formula) -> Formula:
     return product(call("abs", size), sign)
 
 
+def _excess(a: Formula, b: Formula) -> Formula:
+    return call("maximum", total([a, negated(b)]), 0.0)
+
+
 def converted(value: Value, whole: bool) -> Value:
     """What a variable of a type holds, once it is given a value."""
     cut = whole and not value.whole
@@ -120,25 +133,27 @@ _REAL = "abs acos asin atan cos cosh exp log log10 sin sinh sqrt tan tanh"
 _INTRINSICS: dict[str, Function] = {
     **{f"{d}{x.upper()}": FUNCTIONS[x] for x in _REAL.split() for d in ("", "D")},
     **{x.upper(): FUNCTIONS[x] for x in ("pow", "floor", "ceil", "ceiling", "rem")},
+    **{x.upper(): FUNCTIONS[x] for x in ("acosh", "asinh", "atanh", "log2")},
+    **_named("DIM DDIM IDIM FDIM", taking(2, _excess)),
     **_named("ALOG", FUNCTIONS["log"]),
     **_named("ALOG10", FUNCTIONS["log10"]),
     **_named("FABS IABS", FUNCTIONS["abs"]),
-    **_named("MAX AMAX1 DMAX1 MAX0 FMAX", FUNCTIONS["max"]),
-    **_named("MIN AMIN1 DMIN1 MIN0 FMIN", FUNCTIONS["min"]),
+    **_named("MAX AMAX0 AMAX1 DMAX1 MAX0 FMAX", FUNCTIONS["max"]),
+    **_named("MIN AMIN0 AMIN1 DMIN1 MIN0 FMIN", FUNCTIONS["min"]),
     **_named("MOD AMOD DMOD FMOD", FUNCTIONS["rem"]),
     **_named("MODULO", FUNCTIONS["mod"]),
     **_named("SIGN DSIGN ISIGN", taking(2, _with_sign_of)),
     **_named("REAL DBLE FLOAT DFLOAT SNGL", taking(1, lambda x: x)),
-    **_named("INT IFIX IDINT AINT DINT", taking(1, _truncated)),
+    **_named("INT IFIX IDINT AINT DINT TRUNC", taking(1, _truncated)),
     **_named(
-        "NINT IDNINT ANINT DNINT",
+        "NINT IDNINT ANINT DNINT ROUND",
         taking(1, lambda x: _truncated(total([x, _with_sign_of(0.5, x)]))),
     ),
 }
 # In Fortran, these give a whole number; and these do if their arguments are whole.
 _GIVE_WHOLE = {"INT", "IFIX", "IDINT", "NINT", "IDNINT", "FLOOR", "CEILING"}
 _KEEP_WHOLE = {"ABS", "IABS", "MAX", "MAX0", "MIN", "MIN0", "MOD", "MODULO"}
-_KEEP_WHOLE |= {"SIGN", "ISIGN"}
+_KEEP_WHOLE |= {"SIGN", "ISIGN", "DIM", "IDIM"}
 _ARITHMETIC = ("add", "negative", "multiply", "divide", "power")
 
 _Local: TypeAlias = Mapping[str, Value | None]
@@ -190,6 +205,8 @@ class Arithmetic:
                 raise ValueError("a whole number is divided by zero. Correct it.")
             case "divide", [above, below]:
                 formulas = [_less_rest(above, below), below]
+            case "power", _ if self._language is Language.C:
+                raise ValueError("C has no operator for a power. Write `pow(a, b)`.")
             case "power", [_, power] if not isinstance(power, float) or power < 0:
                 return converted(Value(_applied(operator, *formulas)), True)
         return Value(_applied(operator, *formulas), whole)
@@ -225,7 +242,7 @@ class Arithmetic:
     ) -> Value:
         if not isinstance(index, str) or index.upper() in (local or ()):
             index = scalar(self.result(index, local, depth)).formula
-            if not isinstance(index, float):
+            if not isinstance(index, float) or not index.is_integer():
                 raise _unknown(name)
         return self._scope.element(name, index)
 

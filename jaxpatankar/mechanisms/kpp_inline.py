@@ -7,6 +7,7 @@ has no value, so that no solve starts until `args` gives it one.
 
 import functools
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -22,12 +23,11 @@ from .kpp_arithmetic import (
     scalar,
     syntax,
 )
-from .kpp_program import Assignment, Program
+from .kpp_program import BUILT_IN, Assignment, Program
 from .kpp_rates import CHANNELS, RATE_FUNCTIONS, SUN
 
 # KPP's arrays of amounts, and how the names of their indices start.
 _AMOUNTS = {"C": "IND_", "VAR": "IND_", "FIX": "INDF_", "Y": "IND_"}
-_BUILT_IN = ("TEMP", "CFACTOR", "TIME", "SUN")
 
 
 class Species(NamedTuple):
@@ -66,7 +66,7 @@ class Variables:
         self._arithmetic = Arithmetic(program.language, self)
         self._taken = {name.upper() for name in species.amounts}
         assignments = [*program.setup, *program.update]
-        names = [*_BUILT_IN, *names, *(x.name for x in assignments)]
+        names = [*BUILT_IN, *names, *(x.name for x in assignments)]
         self._spellings = {self._key(x): x for x in reversed(names)}
         self._values: dict[str, Result | None] = {}
         self._initial: dict[str, Formula] = {}
@@ -80,7 +80,15 @@ class Variables:
             )
             for x in dict.fromkeys(program.unread)
         ]
+        self._doubts += [
+            x.about(
+                "in KPP this is a second variable of that name, but here both are one. "
+                "Rename it, or remove the declaration."
+            )
+            for x in program.shadowing
+        ]
         self._assigned = {self._key(x.name) for x in assignments} - set(_AMOUNTS)
+        self._updated = set(map(self._target, program.update))
         self._pending = Counter(filter(None, map(self._target, assignments)))
         """How many assignments are still to come."""
         self._pending.update(["CFACTOR", *["TIME", "SUN"] * 2])
@@ -243,7 +251,8 @@ class Variables:
         own, key = self._program.procedures, self._key(name)
         if key in own and own[key] is None:
             raise _not_followed(name)
-        return own.get(key) or RATE_FUNCTIONS.get(name.upper())
+        # Each of KPP's also has a name for each precision, such as `ARR_ab_dp`.
+        return own.get(key) or RATE_FUNCTIONS.get(re.sub("_[DS]P$", "", name.upper()))
 
     def element(self, name: str, index: str | float) -> Value:
         """As in `Scope`."""
@@ -251,6 +260,10 @@ class Variables:
         if key not in self._program.whole and (
             x := self._species_at(name.upper(), index)
         ):
+            if key == "Y" and x in self._updated:
+                raise ValueError(
+                    f"`Y` is a copy from before the RCONST block. Write `C({index})`."
+                )
             return scalar(self._current(x))
         if name.upper() == "RCONST" and isinstance(index, float):
             if not self._has_rates:
@@ -274,7 +287,7 @@ class Variables:
         """All that these rates and the amounts need, and the doubts about it."""
         every = self._initial | self._formulas
         pending = [
-            *map(self._name, _BUILT_IN),
+            *map(self._name, BUILT_IN),
             *self._species.amounts,
             *names_in(*rates),
         ]

@@ -10,6 +10,9 @@ from .kpp_code import Code, Language, statements_of
 from .kpp_statements import Statement
 from .quantities import separated
 
+BUILT_IN = ("TEMP", "CFACTOR", "TIME", "SUN")
+"""The variables that KPP declares, and its own functions read."""
+
 # In the order in which their code takes effect. The last two run before each rate.
 _PLACES = ("GLOBAL", "DATA", "UTIL", "RATES", "INIT", "RCONST_USE", "RCONST")
 _OUTSIDE_FUNCTIONS, _UPDATES = _PLACES[:4], _PLACES[-2:]
@@ -85,6 +88,8 @@ class Program:
         """With `None` for one that is more than a list of assignments to its own."""
         self.unread: list[Statement] = []
         """What might change anything."""
+        self.shadowing: list[Statement] = []
+        """These declare, for one block, a name that means another variable outside."""
         keyed = [(key_of(x), _parted(x)[1]) for x in blocks]
         for place in _PLACES:
             own = (x for key, x in keyed if key == (language, place))
@@ -120,6 +125,9 @@ class Program:
             run += [Assignment(name, "", None, source) for name in counters]
         elif declared := _declared(statement):
             kind, names, first_values = declared
+            shadows = {*self.whole, *BUILT_IN}.intersection(map(key, names))
+            if shadows and place not in _OUTSIDE_FUNCTIONS and "extern" not in kind:
+                self.shadowing.append(source)
             self.whole |= dict.fromkeys(map(key, names), bool(_WHOLE.search(kind)))
             once = self.language.is_fortran or "static" in kind
             (self.setup if once else run).extend(first_values)

@@ -171,6 +171,15 @@ _PARTED = 1e-12 / np.e * (1 - _JOINED / _ACTIVATED[1])
         ("Fortran90", "1.5_DP + DMAX1(1d0, 2d0) + ALOG10(100.) + 1.0 E - 3", "", 5.501),
         ("Fortran90", "MOD(-1, 3) + 2*MODULO(-1, 3) + SIGN(1., -2.)", "", 2),
         ("C", "3/2*1.0 + pow(2, -1) + abs(-1.5) + fabs(-0.25)", "", 2.75),
+        ("Fortran90", "DIM(7, 4)/2 + AMAX0(1, 3)/2 + REAL(3, KIND = dp)/2", "", 4),
+        ("Fortran90", "ARR_ab_dp(2., 250.) * ASINH(0.75)", COLD, np.log(4) / np.e),
+        (
+            "Fortran90",
+            "f() * TEMP",
+            COLD + inline(F90_RATES="FUNCTION f() RESULT(k)\nREAL :: k\nk = 2\nEND"),
+            500,
+        ),
+        ("C", "round(2.5)/2 + trunc(1.9) + log2(8) + (SUN >= 0)", "", 6.5),
         ("Matlab", "3/2 + mod(-1, 3)", "", 3.5),
         (
             "Fortran90",
@@ -363,6 +372,12 @@ def test_a_variable_that_is_not_followed_has_no_value(opened, language, rest):
             "is not run",
         ),
         ("C", inline(C_INIT="x = TEMP = 1;"), "is not run"),
+        ("C", inline(C_INIT="TEMP = 1; double TEMP = 3;"), "a second variable"),
+        (
+            "Fortran90",
+            inline(F90_GLOBAL="REAL :: k = 1", F90_RCONST_USE="REAL :: K"),
+            "a second variable",
+        ),
         (
             "",
             inline(F77_INIT="  TEMP = 1", F90_INIT="TEMP = 2"),
@@ -384,6 +399,14 @@ def test_other_code_that_may_matter_is_warned_of(opened, language, rest, doubt):
         ({"rest": inline(F90_RCONST="C(ind_A) = 1")}, "in every step"),
         ({"rest": "#FAMILIES Ox : A;"}, "with P first"),
         ({"rate": "2^3^2", "language": "Matlab"}, "a power of a power"),
+        ({"rate": "2^3", "language": "C"}, "no operator for a power"),
+        ({"rate": "SUN > 0 ? 1 : 2", "language": "C"}, r"`\?` is not followed"),
+        ({"rate": "MERGE(1., 2., SUN .GT. 0)"}, "`.GT.` is not followed"),
+        ({"rate": "ERF(0.5)"}, "the function 'ERF'"),
+        (
+            {"rate": "Y(ind_M)", "rest": inline(F90_RCONST="C(ind_M) = 7")},
+            "a copy from before",
+        ),
         ({"language": "Python"}, "write Fortran77"),
         (
             {
