@@ -80,8 +80,8 @@ def syntax(text: str) -> Syntax:
     text = re.sub(r"(?i)(?<=,)KIND=", "", text)
     if mark := re.search(r"\.[A-Za-z]{2,}\.|[%?]|!=|/=", text):
         raise ValueError(
-            f"`{mark[0]}` is not followed. Write plain arithmetic here, or a name whose "
-            "value `args` gives."
+            f"`{mark[0]}` is not followed. Write plain arithmetic here, or a name "
+            "whose value `args` gives."
         )
     number = rf"(?<![\w.])({DECIMAL}(?:[eEdD][+-]?[0-9]++)?)"
     text = re.sub(rf"{number}(?:_\w+|[fFlL]\b)", r"\1", text)
