@@ -222,6 +222,11 @@ class Triggers(NamedTuple):
             jnp.where(aims, jnp.where(misses, 4, 1) * watch.widening, 1),
         )
         before, after = lower - tolerance / 2, upper + tolerance / 2
+        if self.model.event_switches:
+            # A switch of the state fires only beyond its noise, when the event's
+            # distance has already jumped. One step must end before that jump.
+            noisy = (rose & self._is_in_event & ~self._timed).any()
+            before -= jnp.where(noisy, jnp.finfo(dt.dtype).eps ** 0.5 * lower, 0)
         limits = choose(
             (whole & (upper - lower <= tolerance)) | (lower <= tolerance),
             (after, never),

@@ -132,3 +132,13 @@ def test_a_smooth_pulse_is_seen_with_the_derivative_of_its_time(opened):
 
     half = np.sqrt(np.log(2))
     np.testing.assert_allclose(jax.value_and_grad(fired)(0.1), [300 - half / 10, -half])
+
+
+def test_a_window_may_open_smoothly_and_close_by_a_jump(opened):
+    model = opened(
+        "S = 0; S' = 0.4; low = 0.18; n = 0; at S > low && open > 0.5: n = n + 1\n"
+        "open := piecewise(1, S < low + 1e-5, 0)"
+    )
+    lows = {"low": np.linspace(0.01, 0.39, 32)}
+    sols = jp.solve_batch(model, None, [0, 1], lows, in_axes=(None, 0))
+    assert sols.y_end["n"].tolist() == [1] * 32
