@@ -32,7 +32,7 @@ from .._backend import (
     scan_counts,
     shaped,
 )
-from ..model.folding import fold
+from ..model.passes.folding import fold
 from .power_series import Series, stack
 
 # Small enough for the first term that differs to decide a comparison, and large enough

@@ -12,10 +12,10 @@ from ..linear.network import Rates
 from ..linear.vectors import Vector
 from ..model.model import Model, Watched
 from ..model.program import TIME, Program
-from ..model.recognition import Kind, known_as
-from ..model.switches import find_switches
+from ..model.passes.recognition import Kind, known_as
+from ..model.analysis.switches import find_switches
 from ..model.traced import Traced
-from ..model.tracked import Input
+from ..model.passes.tracked import Input
 from ..systems.base import OwnEvent, call_explaining
 from ..systems.inputs import as_state
 

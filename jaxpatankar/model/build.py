@@ -11,16 +11,16 @@ from .._types import LinearSolver, Steps
 from ..linear.fill import TooLarge
 from ..linear.unrolled import UnrolledNetwork
 from .choice import Sparsity, choose
-from .demands import find_demands
+from .analysis.demands import find_demands
 from .description import Description, MassAction, RateLaws, Terms
-from .forms import Form, RateLawForm, ReactionForm, TracedForm
+from .layout import Form, RateLawForm, ReactionForm, TracedForm
 from .model import Model, Watched
 from .program import Program
-from .regrowth import find_regrowth
+from .analysis.regrowth import find_regrowth
 from .signs import with_reverse_rows
-from .switches import find_switches
+from .analysis.switches import find_switches
 from .traced import Traced
-from .tracked import Input
+from .passes.tracked import Input
 
 
 class NoJacobian(ValueError):

@@ -19,8 +19,8 @@ from jax.typing import ArrayLike
 
 from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
 from .description import Constant
-from .locking import MOST_WATCHED_ENTRIES
-from .singular import with_finite_slopes
+from .passes.modes import MOST_WATCHED_ENTRIES
+from .passes.singular import with_finite_slopes
 from .whole import factorial, snap
 
 # Arrays save more in compiling than they cost in running, past so many operations and

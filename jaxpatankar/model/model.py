@@ -13,7 +13,7 @@ from .choice import Choice
 from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
-from .regrowth import Regrowth
+from .analysis.regrowth import Regrowth
 from .traced import Held, Traced
 
 

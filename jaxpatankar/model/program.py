@@ -28,7 +28,7 @@ from ..linear.guards import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
 from ..native import routine_p
-from . import singular
+from .passes import singular
 from .traced import Held
 
 RatesOfVector = Callable[Concatenate[Array, Vector, ...], Rates]

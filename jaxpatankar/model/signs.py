@@ -16,11 +16,11 @@ from ..linear.network import OUTSIDE, SINK, SOURCE, Pair, RateKey, Rates
 from ..linear.unrolled import Stoichiometry
 from ..linear.vectors import accumulate
 from .choice import JACOBIAN_LIMITS
-from .demands import find_demands
+from .analysis.demands import find_demands
 from .description import FlowList, FlowMatrix, NamedFlows, RateLaws
 from .ends import as_leaves, ends_of_flows
-from .recognition import Kind, known_as
-from .sparsity import Tracker, labelled
+from .passes.recognition import Kind, known_as
+from .passes.dependence import Tracker, labelled
 from .traced import Traced
 
 OfFlows = TypeVar("OfFlows", NamedFlows, FlowMatrix, FlowList)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..mechanisms.formula import SNAPPED_UNITS
-from .recognition import Kind, known_as
+from .passes.recognition import Kind, known_as
 
 # The factorials of larger numbers do not fit the digits of float64.
 _LARGEST_EXACT = 22

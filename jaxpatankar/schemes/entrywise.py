@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._backend import shaped
-from ..model.sparsity import Marks, Tracker, labelled
+from ..model.passes.dependence import Marks, Tracker, labelled
 from ..systems.base import tried
 from .closures import Closure
 

@@ -13,7 +13,7 @@ from ..mechanisms.formula import Formula, call, names_in
 from ..mechanisms.mechanism import Reset
 from ..model.description import Constant
 from ..model.packing import Packing, is_named
-from ..model.recognition import Kind, known_as
+from ..model.passes.recognition import Kind, known_as
 from .base import OwnEvent
 from .given import constants
 from .kinetics import Kinetics

@@ -8,8 +8,8 @@ from jax import lax
 from scipy.integrate import quad
 
 import jaxpatankar as jp
-from jaxpatankar.model.locking import Locking
-from jaxpatankar.model.tracked import Input, Sign, Tracked
+from jaxpatankar.model.passes.modes import Locking
+from jaxpatankar.model.passes.tracked import Input, Sign, Tracked
 
 CORNERS = {
     "max": jnp.maximum,

@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 import jaxpatankar as jp
 from jaxpatankar._backend import pruned
 from jaxpatankar.model.build import build_model
-from jaxpatankar.model.recognition import Kind, kind_of
+from jaxpatankar.model.passes.recognition import Kind, kind_of
 from jaxpatankar.model.signs import both_ways
 from jaxpatankar.native import in_kernel
 

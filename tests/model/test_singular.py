@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.model.singular import with_finite_slopes
+from jaxpatankar.model.passes.singular import with_finite_slopes
 
 from ..integrate.marks import both_modes
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxpatankar.linear.fill import TooLarge
-from jaxpatankar.model.sparsity import Marks, Tracker, labelled
+from jaxpatankar.model.passes.dependence import Marks, Tracker, labelled
 
 N = 12
 PICKS = np.array([3, 3, 0, 7, 11])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .. import _backend
+from ... import _backend
 
 _KEEP_NON_NEGATIVE = _backend.MOVEMENT | _backend.names(
     "add add_any convert_element_type max min reduce_sum reduce_max reduce_min sqrt"

@@ -16,14 +16,14 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..linear.matrices import Product, from_entries
-from ..linear.vectors import Vector
-from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from .description import Description, FlowList, MassAction, NamedFlows, RateLaws
-from .ends import as_leaves, ends_of_flows
-from .packing import Packing
-from .sparsity import Tracker, labelled
-from .traced import Traced
+from ...linear.matrices import Product, from_entries
+from ...linear.vectors import Vector
+from ..choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
+from ..description import Description, FlowList, MassAction, NamedFlows, RateLaws
+from ..ends import as_leaves, ends_of_flows
+from ..packing import Packing
+from ..passes.dependence import Tracker, labelled
+from ..traced import Traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -20,21 +20,21 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from scipy import sparse
 
-from .. import _backend
-from .._types import State
-from ..linear.guards import at_least, at_most, smallest_denominator, with_value
-from ..linear.matrices import from_entries
-from ..linear.network import RateKey, Rates
-from ..linear.vectors import negligible
-from .choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from .description import Description, NamedFlows, RateLaws
-from .ends import as_leaves, changes_by, ends_of_flows
-from .jacobian import column_colours
-from .locking import always_below
-from .packing import Packing
-from .recognition import Kind, known_as
-from .sparsity import Marks, Tracker, labelled
-from .traced import Traced
+from ... import _backend
+from ..._types import State
+from ...linear.guards import at_least, at_most, smallest_denominator, with_value
+from ...linear.matrices import from_entries
+from ...linear.network import RateKey, Rates
+from ...linear.vectors import negligible
+from ..choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
+from ..description import Description, NamedFlows, RateLaws
+from ..ends import as_leaves, changes_by, ends_of_flows
+from ..jacobian import column_colours
+from ..passes.modes import always_below
+from ..packing import Packing
+from ..passes.recognition import Kind, known_as
+from ..passes.dependence import Marks, Tracker, labelled
+from ..traced import Traced
 
 _ZERO_AT_ZERO = _backend.names(
     """asin asinh atan atanh cbrt erf expm1 integer_pow log1p pow sin sinh sqrt square

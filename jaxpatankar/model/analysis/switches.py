@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import State
-from ..linear.guards import with_value
-from ..linear.network import Rates
-from .locking import Locking, Switch, may_switch
-from .packing import Packing
-from .traced import Traced
-from .tracked import Input, Sign, Tracked, constant
+from ..._types import State
+from ...linear.guards import with_value
+from ...linear.network import Rates
+from ..passes.modes import Locking, Switch, may_switch
+from ..packing import Packing
+from ..traced import Traced
+from ..passes.tracked import Input, Sign, Tracked, constant
 
 
 class Switching(NamedTuple):

@@ -20,9 +20,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from .. import _backend
-from ..linear.fill import TooLarge
-from ..linear.matrices import Compressed
+from ... import _backend
+from ...linear.fill import TooLarge
+from ...linear.matrices import Compressed
 from .folding import fold, moved_operands, origins, targets
 
 Shape = tuple[int, ...]

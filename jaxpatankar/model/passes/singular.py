@@ -19,9 +19,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike, DTypeLike
 
-from .. import _backend
-from .._backend import name_of, names, shaped
-from ..linear.guards import with_value
+from ... import _backend
+from ..._backend import name_of, names, shaped
+from ...linear.guards import with_value
 
 Tree = TypeVar("Tree")
 Operation = Callable[..., Array]

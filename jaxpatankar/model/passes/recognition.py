@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.scipy.special import ndtr
 
-from .. import _backend
+from ... import _backend
 
 Function = Callable[..., Array | Sequence[Array]]
 Axes = tuple[int | None, ...]

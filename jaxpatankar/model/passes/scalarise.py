@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .._backend import ELEMENTWISE, name_of, run_equations, shaped
+from ..._backend import ELEMENTWISE, name_of, run_equations, shaped
 from .folding import fold, moved_operands, origins, targets
 
 Cell: TypeAlias = Array | np.generic

@@ -33,8 +33,8 @@ from .jacobian import SparseJacobian, by_colours, by_copies
 from .mass_action import separate_rates, stacked_rates
 from .model import Model
 from .program import Program, RatesOfVector
-from .scalarise import entrywise, is_zero
-from .sparsity import Marks, Tracker, labelled
+from .passes.scalarise import entrywise, is_zero
+from .passes.dependence import Marks, Tracker, labelled
 from .traced import Traced
 
 Shape = tuple[int, ...]

@@ -9,7 +9,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from .._backend import MOVEMENT, name_of
+from ..._backend import MOVEMENT, name_of
 
 # For each indexing primitive, how many leading operands are data and not indices.
 _INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}

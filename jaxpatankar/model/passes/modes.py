@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from .. import _backend
-from ..linear.guards import with_value
+from ... import _backend
+from ...linear.guards import with_value
 from .recognition import Kind, kind_of, known_as
 from .tracked import Input, Sign, Tracked, constant, is_guard, joined
 

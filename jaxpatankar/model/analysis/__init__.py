@@ -1,0 +1,1 @@
+"""What follows from a description: its demands, its switches, and what may regrow."""
