@@ -1,30 +1,38 @@
-"""Everything that is private to JAX, XLA or Equinox.
+"""The one way to the insides of JAX, XLA and Equinox: jaxprs, and all that is private.
 
 `tests/test_backend.py` fails with a plain message when one of these changes.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import equinox.internal as eqxi
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax._src import config, core
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Primitive,
-    Var,
-    find_top_trace,
-    jaxpr_as_fun,
-    jaxprs_in_params,
-    primitives,
-)
-from jax.interpreters import ad, mlir, partial_eval
+from jax.core import AbstractValue as AbstractValue
+from jax.core import Atom as Atom
+from jax.core import ShapedArray as ShapedArray
+from jax.core import Tracer as Tracer
+from jax.core import eval_context as eval_context
+from jax.core import eval_jaxpr as eval_jaxpr
+from jax.extend.core import ClosedJaxpr as ClosedJaxpr
+from jax.extend.core import Effect as Effect
+from jax.extend.core import Jaxpr as Jaxpr
+from jax.extend.core import JaxprEqn as JaxprEqn
+from jax.extend.core import Literal as Literal
+from jax.extend.core import Primitive as Primitive
+from jax.extend.core import Var as Var
+from jax.extend.core import find_top_trace, primitives
+from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
+from jax.extend.core import jaxprs_in_params as jaxprs_in_params
+from jax.interpreters import ad as ad
+from jax.interpreters import batching as batching
+from jax.interpreters import mlir as mlir
+from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -36,23 +44,6 @@ def names(text: str) -> frozenset[str]:
     """The words of a text."""
     return frozenset(text.split())
 
-
-# Primitives that work entry by entry.
-ELEMENTWISE = names(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
-    cbrt ceil clamp convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor
-    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg nextafter
-    not one_minus_square or pow rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
-    sub tan tanh xor bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma
-    polygamma regularized_incomplete_beta zeta acospi asinpi atan2pi atanpi cospi exp2m1
-    fma fmuladd log2 log2p1 polynomial sinpi tanpi"""
-)
-# Primitives that only move entries.
-MOVEMENT = names(
-    """broadcast_in_dim concatenate copy pad reshape rev slice split squeeze stack tile
-    transpose unstack"""
-)
 
 _OF_JAX = {
     x.name: x
@@ -84,22 +75,35 @@ def most_in_any_member(count: Array) -> Array:
     return eqxi.unvmap_max(count)
 
 
-def run_equations(
-    source: Jaxpr,
+@functools.cache
+def _no_origin() -> core.DebugInfo:
+    return jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+
+
+def assembled(
+    consts: Mapping[Var, ArrayLike],
+    inputs: Sequence[Var],
     eqns: Sequence[JaxprEqn],
-    known: Mapping[Var, ArrayLike],
-    wanted: Sequence[jax.core.Atom],
+    results: Sequence[Atom],
+) -> ClosedJaxpr:
+    """A jaxpr from its parts."""
+    effects = frozenset().union(*(eqn.effects for eqn in eqns))
+    lists = map(list, (consts, inputs, results, eqns))
+    return ClosedJaxpr(Jaxpr(*lists, effects, _no_origin()), list(consts.values()))  # pyright: ignore[reportArgumentType, reportCallIssue]
+
+
+def run_equations(
+    eqns: Sequence[JaxprEqn], known: Mapping[Var, ArrayLike], wanted: Sequence[Atom]
 ) -> list[Array]:
-    """Evaluate some equations of `source`, given the values of their inputs."""
-    part = Jaxpr(
-        [],
-        list(known),
-        list(wanted),
-        list(eqns),
-        frozenset().union(*(eqn.effects for eqn in eqns)),
-        debug_info=source.debug_info.with_unknown_names(),
-    )
-    return jax.core.eval_jaxpr(part, [], *known.values())
+    """Evaluate some equations of a jaxpr, given the values of their inputs."""
+    part = assembled({}, list(known), eqns, wanted).jaxpr
+    return eval_jaxpr(part, [], *known.values())
+
+
+def bind(eqn: JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
+    """Evaluate one equation. Its literals stay as they are."""
+    known = {x: a for x, a in zip(eqn.invars, operands) if not isinstance(x, Literal)}
+    return run_equations([eqn], known, eqn.outvars)
 
 
 class Axis(Protocol):
@@ -140,9 +144,7 @@ def on_every_device(
         )(*operands)
 
 
-def placed_like(
-    aval: jax.core.ShapedArray, operands: Sequence[jax.core.ShapedArray]
-) -> jax.core.ShapedArray:
+def placed_like(aval: ShapedArray, operands: Sequence[ShapedArray]) -> ShapedArray:
     """A type on the mesh of some operands, which varies wherever one of them does."""
     meshes = (x.sharding.mesh for x in operands if not x.sharding.mesh.empty)
     mesh = next(meshes, jax.sharding.get_abstract_mesh())
@@ -174,13 +176,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def shaped(atom: jax.core.Atom) -> jax.core.ShapedArray:
+def shaped(atom: Atom) -> ShapedArray:
     """The shape and dtype of a variable or literal."""
-    assert isinstance(atom.aval, jax.core.ShapedArray)
+    assert isinstance(atom.aval, ShapedArray)
     return atom.aval
 
 
-def is_float(atom: jax.core.Atom) -> bool:
+def is_float(atom: Atom) -> bool:
     """Whether a variable or literal has a type with derivatives."""
     return jnp.issubdtype(shaped(atom).dtype, jnp.inexact)
 
@@ -210,7 +212,7 @@ def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
 
 def _unmarked(x: Array) -> Array:
     """A value from outside `without_mesh` says that it varies until it is worked on."""
-    varies = isinstance(x, jax.core.Tracer) and jax.typeof(x).mat.varying
+    varies = isinstance(x, Tracer) and jax.typeof(x).mat.varying
     return x[None].squeeze(0) if varies else x
 
 
@@ -224,7 +226,7 @@ def without_tracers(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:
     source = closed.jaxpr
     traced, fixed = {}, {}
     for var, value in zip(source.constvars, closed.consts):
-        (traced if isinstance(value, jax.core.Tracer) else fixed)[var] = value
+        (traced if isinstance(value, Tracer) else fixed)[var] = value
     inputs, info = [*traced, *source.invars], source.debug_info.with_unknown_names()
     jaxpr = Jaxpr(
         list(fixed), inputs, source.outvars, source.eqns, source.effects, info

@@ -19,10 +19,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 
-from ._backend import names
+from ._backend import Tracer, names
 
 Place = tuple[Hashable, ...]
 """The way from a function or an object to a value."""
@@ -229,7 +228,7 @@ class _Search:
             self.values[place] = type(value), value
         elif isinstance(value, jax.Array):
             self.values[place] = _Same(value)
-            self.has_tracers |= isinstance(value, jax.core.Tracer)
+            self.has_tracers |= isinstance(value, Tracer)
         elif id(value) in self.seen:
             self.values[place] = self.seen[id(value)][0]
         else:

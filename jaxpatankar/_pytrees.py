@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeGuard
 
 import jax
-import jax.core
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree, PyTreeDef
+
+from ._backend import Tracer
 
 _NUMPY = (np.ndarray, np.generic)
 
@@ -21,7 +22,7 @@ def is_array(leaf: object) -> bool:
 
 def is_concrete(leaf: object) -> TypeGuard[Array]:
     """Whether a leaf is an array of JAX's whose values are there, and not traced."""
-    return isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+    return isinstance(leaf, Array) and not isinstance(leaf, Tracer)
 
 
 def is_known(leaf: object) -> bool:

@@ -15,15 +15,22 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Effect, Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from . import _backend
-from ._backend import Tangent
+from ._backend import (
+    ClosedJaxpr,
+    Effect,
+    Primitive,
+    ShapedArray,
+    Tangent,
+    ad,
+    batching,
+    eval_jaxpr,
+    mlir,
+)
 
 T = TypeVar("T")
 
@@ -42,11 +49,11 @@ class _Settings(NamedTuple):
         with jax.enable_x64(self.x64), mesh:
             yield
 
-    def inner(self, aval: jax.core.ShapedArray) -> jax.core.ShapedArray:
+    def inner(self, aval: ShapedArray) -> ShapedArray:
         """The type that an operand has within the call."""
         if not self.local:
             return aval
-        return jax.core.ShapedArray(aval.shape, aval.dtype, aval.weak_type)
+        return ShapedArray(aval.shape, aval.dtype, aval.weak_type)
 
 
 def sealed(fn: Callable[..., T], operands: Sequence[Array], x64: bool = False) -> T:
@@ -80,12 +87,12 @@ def _whole(x: Array) -> Array:
 
 def _run(*operands: Array, jaxpr: ClosedJaxpr, settings: _Settings) -> list[Array]:
     with settings.applied():
-        return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)
+        return eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)
 
 
 def _shapes(
-    *avals: jax.core.ShapedArray, jaxpr: ClosedJaxpr, settings: _Settings
-) -> tuple[list[jax.core.ShapedArray], set[Effect]]:
+    *avals: ShapedArray, jaxpr: ClosedJaxpr, settings: _Settings
+) -> tuple[list[ShapedArray], set[Effect]]:
     results = list(map(_backend.shaped, jaxpr.jaxpr.outvars))
     if settings.local:
         results = [_backend.placed_like(x, avals) for x in results]

@@ -15,8 +15,8 @@ from .integrate.outputs import Piece
 from .integrate.running_dry import grown_lag
 from .linear.guards import at_least, with_value
 from .linear.vectors import everywhere
-from .model.build import build_model, with_demands_limited
-from .model.description import RateLaws
+from .model.analysis.analysis import with_demands_limited
+from .model.build import build_model
 from .native import in_kernel
 from .schemes.base import Scheme, Trial, try_step
 from .schemes.interpolant import Needs
@@ -101,7 +101,7 @@ class _Start(eqx.Module):
             for x, kind in zip(self.arrays, self.generators)
         )
         description = system.describe(y, args)
-        if scheme.uses_jacobian or isinstance(description, RateLaws):
+        if scheme.uses_jacobian or description.laws:
             length = lax.stop_gradient(jnp.asarray(t1 - t0, description.packing.dtype))
             lag = grown_lag(jnp.zeros_like(length), length)
             description = with_demands_limited(description, lag)

@@ -28,7 +28,7 @@ LIGHT = None
 
 
 class Slotted:
-    __slots__ = "level"  # noqa: PLC0205
+    __slots__ = "level"
 
     def __init__(self, level):
         self.level = level

@@ -4,6 +4,7 @@ import ast
 import importlib.util
 import math
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -32,7 +33,8 @@ LAYERS = [
     {"_backend", "_collector", "_pytrees", "_types"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
-PRIVATE = ("jax._src", "jax.experimental", "equinox.internal", "equinox._", "diffrax._")
+PRIVATE = ("jax._src", "jax.core", "jax.experimental", "jax.extend", "jax.interpreters")
+PRIVATE += ("equinox.internal", "equinox._", "diffrax._")
 
 
 def imports():
@@ -62,6 +64,9 @@ def test_plain_data_is_free_of_jax(place):
 
 def test_private_names_stay_in_one_module():
     assert {a for a, b in imports() if b.startswith(PRIVATE)} == {"_backend"}
+    sources = (x for x in ROOT.glob("jaxpatankar/**/*.py") if x.stem != "_backend")
+    reached = re.compile(rf"(?<![\w`])({'|'.join(map(re.escape, PRIVATE))})\.\w")
+    assert [x.name for x in sources if reached.search(x.read_text("utf-8"))] == []
 
 
 def test_every_export_is_in_the_api_reference():

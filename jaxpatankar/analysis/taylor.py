@@ -11,28 +11,30 @@ that a small step takes, also where the two sides tie at h = 0.
 import operator
 import zlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._backend import (
-    MOVEMENT,
-    called,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
     equations,
+    eval_jaxpr,
     name_of,
-    names,
     parts,
     pruned,
     scan_counts,
     shaped,
 )
+from ..model.passes.driver import Pass
 from ..model.passes.folding import fold
+from ..model.passes.primitives import Trait, has
 from .power_series import Series, stack
 
 # Small enough for the first term that differs to decide a comparison, and large enough
@@ -93,19 +95,21 @@ def _series(x: _Value) -> Series | np.ndarray:
     return x.series if isinstance(x, _Varying) else np.asarray(x)
 
 
-def _run(closed: Jaxpr | ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-    jaxpr, consts = parts(closed)
-    values: dict[Var, _Value] = dict(zip(jaxpr.constvars, consts))
-    values.update(zip(jaxpr.invars, inputs))
+class _Taylor(Pass[_Value]):
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> _Value:
+        return cast(_Plain, array)
 
-    def read(variable: Var | Literal) -> _Value:
-        if isinstance(variable, Literal):
-            return np.asarray(variable.val, shaped(variable).dtype)
-        return values[variable]
+    def literal(self, x: Literal) -> _Value:
+        return np.asarray(x.val, shaped(x).dtype)
 
-    for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars])))
-    return [read(v) for v in jaxpr.outvars]
+    def within(self, eqn: JaxprEqn) -> Pass[_Value] | None:
+        return None if name_of(eqn) == "custom_linear_solve" else self
+
+    def apply(self, eqn: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
+        return _CONTROL.get(name_of(eqn), _apply)(eqn, operands)
+
+
+_run = _Taylor().run
 
 
 def _bind(eqn: JaxprEqn, inputs: Sequence[_Plain]) -> list[_Plain]:
@@ -121,10 +125,6 @@ def _is_float(x: _Plain) -> bool:
 
 def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
     name = name_of(eqn)
-    if name != "custom_linear_solve" and (call := called(eqn)):
-        return _run(call.jaxpr, [inputs[k] for k in call.operands])
-    if name in _CONTROL:
-        return _CONTROL[name](eqn, inputs)
     numbers = _bind(eqn, [_number(x) for x in inputs])
     varying = [x for x in inputs if isinstance(x, _Varying)]
     if not varying or not any(map(_is_float, numbers)) or name in _STEPWISE:
@@ -136,7 +136,7 @@ def _apply(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[_Value]:
         series = [_choose(name, inputs, degree)]
     elif name == "integer_pow":
         series = [varying[0].series ** eqn.params["y"]]
-    elif name in _LINEAR or (name == "dot_general" and len(varying) == 1):
+    elif has(eqn, Trait.LINEAR) or (name == "dot_general" and len(varying) == 1):
         series = _term_by_term(eqn, inputs, degree)
     elif name == "dot_general":
         series = [_bilinear(eqn, varying[0].series, varying[1].series)]
@@ -204,10 +204,6 @@ _UFUNCS = {
 }  # fmt: skip
 _CHOICES = {"select_n", "max", "min", "abs"}
 _STEPWISE = {"sign", "floor", "ceil", "round"}
-_LINEAR = MOVEMENT | names(
-    """cumsum dynamic_slice dynamic_update_slice gather optimization_barrier reduce_sum
-    scatter scatter-add"""
-)
 
 
 def _choose(name: str, inputs: Sequence[_Value], degree: int) -> Series:

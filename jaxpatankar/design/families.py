@@ -6,11 +6,11 @@ from typing import Self
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend import Tracer
 from ..schemes.base import Scheme
 from ..schemes.denominators import Denominator, Powers, Term
 from ..schemes.mprk import MPRK
@@ -82,7 +82,7 @@ class TreeFamily(Family):
 
     def scheme(self) -> MPRK:
         arrays = self.coefficients()
-        if not any(isinstance(x, jax.core.Tracer) for x in arrays):
+        if not any(isinstance(x, Tracer) for x in arrays):
             arrays = jax.tree.map(np.asarray, arrays)
         s = len(arrays.weights)
         rows = [[arrays.weights[k, j] for j in range(k + 1)] for k in range(s)]
@@ -95,7 +95,7 @@ class TreeFamily(Family):
 
 def _denominator(arrays: Coefficients, k: int) -> Denominator:
     def present(x: Array) -> bool:
-        return isinstance(x, jax.core.Tracer) or bool(x != 0)
+        return isinstance(x, Tracer) or bool(x != 0)
 
     def powers(row: Array) -> Powers:
         return {j: power for j, power in enumerate(row[: k + 1]) if present(power)}

@@ -187,9 +187,11 @@ def _growth_from_zero(
     model: Model, t: Array, y: Vector, slope: Vector, seeds: Vector
 ) -> Array:
     """About the fastest rate at which the species that are empty could regrow."""
-    assert model.regrowth is not None
+    assert model.facts.regrowth is not None
     seeds = tuple(jnp.where(x == 0, seed, 0) for x, seed in zip(y, seeds))
-    seeds = model.packing.where(model.regrowth.flags, seeds, tuple(0 * x for x in y))
+    seeds = model.packing.where(
+        model.facts.regrowth.flags, seeds, tuple(0 * x for x in y)
+    )
     seeded = model.derivative(t, tuple(map(jnp.add, y, seeds)))
     rates = ((b - a) / seed for seed, a, b in zip(seeds, slope, seeded))
     return largest(tuple(jnp.where((x > 0) & (x < jnp.inf), x, 0) for x in rates))
@@ -231,7 +233,7 @@ class AdaptiveSteps(Controller[_Adaptive]):
         state = _Adaptive(
             zero, zero, dt, jnp.float32(_LOG_TARGET), scale, highest, zero
         )
-        if model.regrowth is None or self.tolerances.atol is not None:
+        if model.facts.regrowth is None or self.tolerances.atol is not None:
             return state
         growth = _growth_from_zero(model, stops.start[0], y, slope, self.floors(state))
         return self.limited(state, _FIRST_GROWTH / growth)

@@ -8,16 +8,24 @@ from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.typing import ArrayLike
 
-from .._backend import is_float, name_of, opened
+from .._backend import (
+    Jaxpr,
+    JaxprEqn,
+    ShapedArray,
+    eval_jaxpr,
+    is_float,
+    name_of,
+    opened,
+)
 from .._compiled import traced_once
 from .._pytrees import Skeleton, split
 from .._types import Autodiff
 from ..linear.vectors import Vector, everywhere
+from ..model.passes.driver import Pass
 from ..native import in_kernel
 from .adjoint import sweep
 from .codes import Code
@@ -80,7 +88,7 @@ def _values(ivp: IVP, take_round: Round) -> Run:
 
 def _for_derivatives(ivp: IVP, probing: Probing, code: Array) -> IVP:
     """A problem that was solved with this outcome, with more steps to spend."""
-    if place := ivp.model.unwatched:
+    if place := ivp.model.facts.unwatched:
         warnings.warn(
             f"The rates make a comparison in {place}, where it cannot be located. If "
             "they jump there, derivatives leave out how the time of the jump moves. "
@@ -186,6 +194,18 @@ def _push_forward(take_round: Round, ivp: IVP, direction: IVP, code: Array) -> R
     return in_kernel(slopes, ivp, direction, code, refusal=ivp.refusal)
 
 
+class _HasDerivative(Pass[bool]):
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> bool:
+        return False
+
+    def within(self, eqn: JaxprEqn) -> None:
+        return None
+
+    def apply(self, eqn: JaxprEqn, operands: list[bool]) -> list[bool]:
+        passes = any(operands) and name_of(eqn) != "stop_gradient"
+        return [passes and is_float(x) for x in eqn.outvars]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Setup:
     """The work before the loop, as a function of every array that it uses.
@@ -214,19 +234,11 @@ class _Setup:
         return cls(jaxpr, skeletons[0], take_round), inputs
 
     def __call__(self, inputs: Sequence[Array]) -> IVP:
-        return self.skeleton.fill(jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+        return self.skeleton.fill(eval_jaxpr(self.jaxpr, [], *inputs))
 
     def reached(self, flags: Sequence[bool]) -> IVP:
         """For each leaf, whether it has a derivative by the flagged inputs."""
-        moved = {x for x, flag in zip(self.jaxpr.invars, flags) if flag}
-
-        def moves(x: jax.core.Atom) -> bool:
-            return not isinstance(x, Literal) and x in moved
-
-        for eqn in self.jaxpr.eqns:
-            if any(map(moves, eqn.invars)) and name_of(eqn) != "stop_gradient":
-                moved.update(filter(is_float, eqn.outvars))
-        flagged = self.skeleton.fill(map(moves, self.jaxpr.outvars))
+        flagged = self.skeleton.fill(_HasDerivative().run(self.jaxpr, flags))
         return jax.tree.map(lambda x: x is True, flagged)
 
 

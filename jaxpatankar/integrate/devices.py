@@ -5,13 +5,12 @@ from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._backend import is_eager, is_mapped_over_devices
+from .._backend import Tracer, is_eager, is_mapped_over_devices
 from .._compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
@@ -64,7 +63,7 @@ def _device_layout(own: PyTree) -> _Layout | None:
             continue
         axes = sharding.spec[0] or sharding.mesh.auto_axes
         if axes:
-            concrete = sharding if isinstance(x, jax.core.Tracer) else x.sharding
+            concrete = sharding if isinstance(x, Tracer) else x.sharding
             return _Layout(cast(NamedSharding, concrete).mesh, axes)
     if not (mesh := jax.sharding.get_abstract_mesh()).empty:
         return None if mesh.manual_axes else _Layout(mesh, mesh.axis_names)

@@ -4,11 +4,11 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend import Tracer
 from .._types import Dose, State
 from ..linear.vectors import Vector
 from ..model.packing import Packing, is_named
@@ -88,7 +88,7 @@ def _form(found: object) -> str:
 
 def _stack(*items: Array | np.ndarray) -> Array | np.ndarray:
     """Stack, at a cost in compile time only for each distinct traced item."""
-    traced = {id(x): x for x in items if isinstance(x, jax.core.Tracer)}
+    traced = {id(x): x for x in items if isinstance(x, Tracer)}
     if not traced:
         return np.stack(items)
     known = [x for x in items if id(x) not in traced]

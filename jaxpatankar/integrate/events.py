@@ -10,12 +10,12 @@ from jax import Array, lax
 from .._types import Args, Number, State
 from ..linear.network import Rates
 from ..linear.vectors import Vector
-from ..model.model import Model, Watched
-from ..model.program import TIME, Program
-from ..model.passes.recognition import Kind, known_as
 from ..model.analysis.switches import find_switches
-from ..model.traced import Traced
+from ..model.model import Model, Switches
+from ..model.passes.recognition import Kind, known_as
 from ..model.passes.tracked import Input
+from ..model.program import TIME, Program
+from ..model.traced import Traced
 from ..systems.base import OwnEvent, call_explaining
 from ..systems.inputs import as_state
 
@@ -110,9 +110,9 @@ def trace_events(
             lambda t, y, args: event.then(t, y, args, _instant(t, *ends)),
         )
 
-    def when(t: Array, state: State) -> Rates:
+    def when(t: Array, state: State) -> list[Array]:
         found = (call_explaining(stated(x).when, t, state, args) for x in events)
-        return {k: _one_number(x, k).astype(t.dtype) for k, x in enumerate(found)}
+        return [_one_number(x, k).astype(t.dtype) for k, x in enumerate(found)]
 
     def trace_then(k: int, event: Event) -> Program | None:
         def then(t: Array, y: Vector, *held: Array) -> Rates:
@@ -134,10 +134,10 @@ def trace_events(
     at_start = tuple(isinstance(x, OwnEvent) and x.at_start for x in events)
     own = tuple(isinstance(x, OwnEvent) for x in events)
     whens = Traced.of(when, packing)
-    found, _ = find_switches(whens, packing, model.signed, Input.TIME | Input.STATE)
-    switches = found and Watched.of(found.watch, packing, found.timed)
+    found, _ = find_switches(whens, model.signed, Input.TIME | Input.STATE)
+    switches = found and Switches.of(found, packing)
     program = Program.trace(
-        lambda t, y, *held: whens(t, packing.unpack(y)), packing.abstract()
+        lambda t, y, *held: dict(enumerate(whens.of_packed(t, y))), packing.abstract()
     )
     model = dataclasses.replace(model, event_switches=switches)
     return Events(program, thens, at_start, own), model

@@ -71,9 +71,9 @@ def explain(
         scheme, model = scheme_and_model(system, settings, *system.filled_in(y0, args))
         choices.update(scheme=type(scheme).__name__, **model.choice.in_words())
         if model.switches:
-            choices["switches"] = f"{len(model.switches.facts)} located"
+            choices["switches"] = f"{len(model.switches)} located"
         if model.demands:
-            choices["demands"] = f"{len(model.demands.facts)} species may run dry"
+            choices["demands"] = f"{len(model.demands.components)} species may run dry"
         ys = solve_member(system, settings, y0, args).ys
         return sum(x.sum() for x in jax.tree.leaves(ys))
 

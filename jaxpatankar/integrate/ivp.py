@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._pytrees import split
 from ..linear.vectors import Vector
 from ..model.model import Model
-from ..model.traced import Held
+from ..model.traced import DiscreteState
 from ..schemes.base import Scheme
 from .codes import Code
 from .control import Controller, TimeStep
@@ -107,7 +107,7 @@ class LoopState(NamedTuple):
     rejected: Array
     ended: Array | None
     """Whether an event has ended the solve."""
-    held: Held | None
+    held: DiscreteState | None
     watch: Watch | None
     dry: Array | None
     """For each component with a demand, whether it has run dry."""
@@ -129,7 +129,7 @@ class Plan(NamedTuple):
     """The choices in a round that come before its step."""
 
     step: TimeStep
-    held: Held | None
+    held: DiscreteState | None
     detour: Array | None
 
 

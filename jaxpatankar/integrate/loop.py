@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linear.vectors import Vector
-from ..model.traced import Held
+from ..model.traced import DiscreteState
 from .accuracy import Accuracy
 from .codes import Code
 from .control import first_step_after_jump
@@ -65,8 +65,10 @@ def initial_state(ivp: IVP) -> LoopState:
     )
     held, window = None, read_row(stops.window, 0)
     if model.every_switch or model.demands:
-        held = Held(grown_lag(0 * ivp.span, first_step_after_jump(ivp.span)), None)
-    if held is not None and (count := sum(len(x.facts) for x in model.every_switch)):
+        held = DiscreteState(
+            grown_lag(0 * ivp.span, first_step_after_jump(ivp.span)), None
+        )
+    if held is not None and (count := sum(len(x) for x in model.every_switch)):
         free = held._replace(modes=jnp.full(count, jnp.nan, t0.dtype))
         held = held._replace(modes=model.during(window, free).right_modes(t0, y0))
     ends = ivp.events and any(then is None for then in ivp.events.then)
@@ -82,7 +84,7 @@ def initial_state(ivp: IVP) -> LoopState:
         no if ends else None,
         held,
         frozen.triggers(model).start() if ivp.has_triggers else None,
-        model.demands and jnp.zeros(len(model.demands.facts), bool),
+        model.demands and jnp.zeros(len(model.demands.components), bool),
         lowest_of(model.packing, y0),
         None if ivp.times is None else first_cursor(ivp.times),
     )

@@ -11,8 +11,7 @@ from jax import Array
 
 from .._types import Args, State
 from ..linear.vectors import Vector, everywhere, largest
-from ..model.build import NoJacobian
-from ..model.description import RateLaws
+from ..model.layout import NoJacobian
 from ..model.model import Model
 from ..schemes.base import Scheme
 from ..schemes.classic import MPRK43I
@@ -44,10 +43,10 @@ def scheme_and_model(
     """The scheme, by default the most trustworthy that is affordable, and its model."""
     description = system.describe(y0, args)
     packing = dataclasses.replace(description.packing, native=not settings.refusal)
-    description = description._replace(packing=packing)
+    description = dataclasses.replace(description, packing=packing)
     steps = "adaptive" if settings.dt is None else "fixed"
     # An MPRK scheme stops a reaction's reactants and products at different times.
-    stops = isinstance(description, RateLaws) and description.demands
+    stops = description.laws and description.laws.demands
     plain = steps == "fixed" and not (packing.signed or stops)
     scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
     try:
@@ -190,7 +189,7 @@ def _problem(system: System, settings: Settings, y0: State, args: Args) -> IVP:
 def _ran_dry(model: Model, run: Run) -> Array | None:
     if model.demands is None or run.dry is None:
         return None
-    flags = jnp.zeros(run.y_end.size, bool).at[model.demands.facts].set(run.dry)
+    flags = jnp.zeros(run.y_end.size, bool).at[model.demands.components].set(run.dry)
     return flags.reshape(run.y_end.shape)
 
 
@@ -206,7 +205,7 @@ def _controller(
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
     forced = settings.interpolate and model.rates.uses_time
     tolerances = Tolerances(
-        rtol, atol, settings.precision, packing, model.choice, model.regrowth
+        rtol, atol, settings.precision, packing, model.choice, model.facts.regrowth
     )
     order, span = scheme.embedded_order, ts[-1] - ts[0]
     outputs = ts - ts[0] if settings.may_be_relative else None

@@ -61,7 +61,7 @@ class Probing:
     def start(self, ivp: IVP) -> LoopState:
         """The loop's first state."""
         state = initial_state(ivp)
-        if ivp.model.regrowth and not (self.by_state or ivp.events):
+        if ivp.model.facts.regrowth and not (self.by_state or ivp.events):
             state = state._replace(unseeded=jnp.asarray(True))
         if not ivp.controller.adapts:
             return state

@@ -5,7 +5,6 @@ import warnings
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._backend import is_eager, on_every_device
+from .._backend import Tracer, is_eager, on_every_device
 from .._pytrees import is_known
 from .accuracy import is_untrustworthy
 from .messages import warning_below_zero
@@ -28,9 +27,7 @@ def reported(solution: Solution, throw: bool) -> Solution:
     # Under `grad` alone, the status is known once it is rid of its derivative.
     status = solution.status if is_eager() else lax.stop_gradient(solution.status)
     code = status.code
-    if isinstance(code, jax.core.Tracer) or not getattr(
-        code, "is_fully_addressable", True
-    ):
+    if isinstance(code, Tracer) or not getattr(code, "is_fully_addressable", True):
         return _checked_later(solution, status) if throw else solution
     if throw and len(failed := np.asarray(code).ravel().nonzero()[0]):
         first = status[failed[0]] if code.ndim else status

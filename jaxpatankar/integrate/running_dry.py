@@ -37,7 +37,7 @@ def time_to_dry(model: Model, t: Array, y: Vector, lag: Array) -> Array:
     """
     assert model.demands is not None
     amount, demand = model.demands(t, y)
-    change = jnp.stack(model.derivative(t, y)).ravel()[model.demands.facts]
+    change = jnp.stack(model.derivative(t, y)).ravel()[model.demands.components]
     # The rates of a stiff species are noisy, and only a demand can empty it.
     fall = at_most(-change, 2 * demand)
     falls = (amount > lag * demand) & (fall > 0)

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypedDict, cast
 
 import jax
-import jax.core
 import numpy as np
 from jax import Array
 
+from .._backend import Tracer
 from .._types import (
     Autodiff,
     Backend,
@@ -228,7 +228,7 @@ def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
 
 
 def _checked_max_steps(given: Number | None) -> Checked | None:
-    if given is None or isinstance(given, jax.core.Tracer):
+    if given is None or isinstance(given, Tracer):
         return given
     count = np.asarray(as_numbers(given, "max_steps"))
     if count.ndim or not count >= 1:

@@ -10,9 +10,9 @@ from jax import Array
 
 from ..linear.guards import at_least, at_most, smallest_denominator
 from ..linear.vectors import Vector, largest
+from ..model.analysis.regrowth import Regrowth
 from ..model.choice import Choice
 from ..model.packing import Packing
-from ..model.analysis.regrowth import Regrowth
 
 # By default, amounts are resolved down to this share of the largest so far. A field in
 # space has faint tails, which would cost many steps and matter to nobody.

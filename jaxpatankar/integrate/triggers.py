@@ -102,8 +102,8 @@ class Triggers(NamedTuple):
     @property
     def _timed(self) -> np.ndarray:
         own = self.events.timed if self.events else []
-        facts = (x.facts for x in self.model.every_switch)
-        return np.concatenate([own, *facts]).astype(bool)
+        others = (x.timed for x in self.model.every_switch)
+        return np.concatenate([own, *others]).astype(bool)
 
     @property
     def _is_event(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class Triggers(NamedTuple):
     def _is_in_event(self) -> np.ndarray:
         """Whether each is a switch in the distance of an event."""
         own = self.model.event_switches
-        return np.arange(len(self._timed))[::-1] < (len(own.facts) if own else 0)
+        return np.arange(len(self._timed))[::-1] < (len(own) if own else 0)
 
     def distances(self, t: Array, y: Vector) -> Array:
         """One for each trigger."""
@@ -254,7 +254,7 @@ class Triggers(NamedTuple):
         own = self.model.event_switches
         if own is None or own.program.held is None or modes is None:
             return ready
-        fresh = modes[-len(own.facts) :]
+        fresh = modes[-len(own) :]
         wrong = (fresh != own.program.held.modes) & ~jnp.isnan(fresh)
         wrong = jnp.pad(wrong, (len(ready) - len(wrong), 0)) & ready.any()
         return jnp.where(wrong.any(), wrong, ready)

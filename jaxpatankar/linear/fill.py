@@ -33,6 +33,10 @@ class Limits:
     products: int
 
 
+JACOBIAN_LIMITS = Limits(entries=2**25, products=2**33)
+"""A few copies of so many entries fill 2 GB, and so many products take seconds."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fill:
     """The entries of L and U together, column by column in the order of the pivots.

@@ -1,5 +1,6 @@
 """Networks whose species are stacked, with a list of flows between fixed pairs."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from scipy import sparse
 
 from .guards import usable_denominator
-from .matrices import Product, from_entries
+from .matrices import Compressed, Product, from_entries, scaled
 from .network import (
     BACKWARD,
     FORWARD,
@@ -21,7 +22,7 @@ from .network import (
     RateKey,
     Rates,
 )
-from .unrolled import Stoichiometry
+from .stoichiometry import Stoichiometry
 from .vectors import Vector
 
 StageSolver = Callable[[Array, Array, Array, Array], Array]
@@ -109,53 +110,71 @@ class PairNetwork(Network):
 
 
 class ListedNetwork(PairNetwork):
-    """A `PairNetwork` whose model gives one array, with a row for each rate."""
+    """A `PairNetwork` whose rates are arrays with so many `rows` of a stoichiometry."""
 
     def __init__(
         self,
-        stoichiometry: Sequence[Stoichiometry],
+        stoichiometry: Stoichiometry,
+        rows: Sequence[int],
         weights: np.ndarray,
         cells: tuple[int, ...],
         solver_for: SolverFor,
         written: int,
     ) -> None:
-        size, count = len(weights), len(stoichiometry)
-        rate, src, dst, mass = _columns([x.flows for x in stoichiometry], 4)
+        size, (rate, src, dst, mass) = len(weights), stoichiometry.transfers
         made, lost = src == OUTSIDE, dst == OUTSIDE
         inner = ~made & ~lost
         pairs, pair = np.unique(src[inner] * size + dst[inner], return_inverse=True)
+        if len(pairs) == len(pair):  # In their own order, the rates may be the flows.
+            pairs, pair = pairs[pair], np.arange(len(pair))
         super().__init__(
             pairs // size, pairs % size, weights, cells, solver_for, written
         )
 
-        def totals(length: int, rows: np.ndarray, which: np.ndarray) -> Product:
-            return Product(
-                from_entries((length, count), rows, rate[which], mass[which]), written
+        def totals(length: int, places: np.ndarray, which: np.ndarray) -> _Sums:
+            shape = length, len(stoichiometry)
+            return _Sums(
+                from_entries(shape, places, rate[which], mass[which]), rows, written
             )
 
         self._flows = {FORWARD: totals(len(pairs), pair, inner)}
         for key, species, which in ((SOURCE, dst, made), (SINK, src, lost)):
             if which.any():
                 self._flows[key] = totals(size, species[which], which)
-        column, species, amount = _columns([x.change for x in stoichiometry], 3)
-        self._change = Product(
-            from_entries((size, count), species, column, amount), written
-        )
+        self._change = _Sums(stoichiometry.change.T, rows, written)
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
-        return self._change.matrix
+        return self._change.products[key].matrix
 
     def flows(self, rates: Rates) -> PairFlows:
-        return {key: totals(rates[0]) for key, totals in self._flows.items()}
+        return {key: totals(rates) for key, totals in self._flows.items()}
 
     def change(self, rates: Rates, like: Vector) -> Vector:
-        return (self._change(rates[0]),)
+        return (self._change(rates).reshape(like[0].shape),)
 
 
-def _columns(
-    groups: Sequence[Sequence[tuple[float, ...]]], width: int
-) -> list[np.ndarray]:
-    """The group, the indices and the amount of every entry, each as an array."""
-    rows = [(k, *entry) for k, group in enumerate(groups) for entry in group]
-    *indices, amounts = np.array(rows, float).reshape(-1, width).T
-    return [*(index.astype(np.int64) for index in indices), amounts]
+class _Sums:
+    """A matrix times rates that come in several arrays, with no work for an identity."""
+
+    def __init__(self, matrix: Compressed, rows: Sequence[int], written: int) -> None:
+        ends = enumerate(itertools.pairwise(np.cumsum([0, *rows])))
+        columns = sparse.csc_array(matrix)
+        self.products: dict[RateKey, Product] = {
+            k: Product(columns[:, a:b], written) for k, (a, b) in ends
+        }
+        used = {k: x.matrix for k, x in self.products.items() if x.matrix.nnz}
+        self._factors = {k: _multiple_of_identity(x) for k, x in used.items()} or {0: 0}
+
+    def __call__(self, rates: Rates) -> Array:
+        first, *rest = (
+            scaled(factor, rates[k]) if factor else self.products[k](rates[k])
+            for k, factor in self._factors.items()
+        )
+        return sum(rest, first)
+
+
+def _multiple_of_identity(matrix: sparse.csr_array) -> float:
+    """The factor by which a matrix is the identity, or else zero."""
+    size, factor = matrix.shape[0], float(matrix.data[0])
+    is_square = matrix.shape[1] == matrix.nnz == size
+    return factor if is_square and (matrix.diagonal() == factor).all() else 0

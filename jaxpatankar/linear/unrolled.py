@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,22 +11,8 @@ from .guards import share, shares, usable_denominator
 from .matrices import from_entries, scaled
 from .network import OUTSIDE, Network, PairFlows, RateKey, Rates
 from .ordering import least_fill
+from .stoichiometry import Effect
 from .vectors import Vector, accumulate
-
-
-class Stoichiometry(NamedTuple):
-    """What one unit of a rate, such as that of a reaction, does."""
-
-    flows: tuple[tuple[int, int, float], ...]
-    """`(src, dst, amount)`, in units of weighted mass."""
-    change: tuple[tuple[int, float], ...]
-    """`(species, amount)`: the net stoichiometry."""
-
-    @classmethod
-    def of_flow(cls, src: int, dst: int) -> "Stoichiometry":
-        """That of a plain flow."""
-        ends = ((src, -1.0), (dst, 1.0))
-        return cls(((src, dst, 1.0),), tuple(e for e in ends if e[0] != OUTSIDE))
 
 
 def eliminate(amounts: Vector, moved: PairFlows, denominator: Vector) -> Vector:
@@ -78,14 +63,14 @@ def eliminate(amounts: Vector, moved: PairFlows, denominator: Vector) -> Vector:
 class UnrolledNetwork(Network):
     """A small network: one leaf a species, and one array a flow."""
 
-    stoichiometry: Mapping[RateKey, Stoichiometry]
+    effects: Mapping[RateKey, Effect]
     weights: tuple[float, ...]
 
     def flows(self, rates: Rates) -> PairFlows:
         return accumulate(
             ((src, dst), scaled(amount, rate))
             for key, rate in rates.items()
-            for src, dst, amount in self.stoichiometry[key].flows
+            for src, dst, amount in self.effects[key].flows
         )
 
     def touched(self, rates: Rates) -> dict[int, Array]:
@@ -93,14 +78,14 @@ class UnrolledNetwork(Network):
         return accumulate(
             (species, scaled(amount, rate))
             for key, rate in rates.items()
-            for species, amount in self.stoichiometry[key].change
+            for species, amount in self.effects[key].change
         )
 
     def change(self, rates: Rates, like: Vector) -> Vector:
         return _filled(self.touched(rates), like)
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
-        species, amounts = zip(*self.stoichiometry[key].change)
+        species, amounts = zip(*self.effects[key].change)
         return from_entries(
             (len(self.weights), 1), species, [0] * len(species), amounts
         )

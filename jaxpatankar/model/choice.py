@@ -1,7 +1,6 @@
 """Every choice of a layout and a solver, with every threshold behind it."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
@@ -16,8 +15,8 @@ from ..linear.network import Pair, RateKey
 from ..linear.ordering import least_fill
 from ..linear.pairs import SolverFor, StageSolver
 from ..linear.sparse_elimination import SparseElimination
-from ..linear.unrolled import Stoichiometry
-from .description import Description, FlowList, MassAction, RateLaws, Terms
+from ..linear.stoichiometry import Effect
+from .description import Description
 
 # Unrolled code is the fastest, but it grows with the model, and so does the time to
 # compile it. These keep that to some seconds for a gradient, also where XLA compiles.
@@ -33,10 +32,8 @@ _MOST_UNROLLED_PRODUCTS_TO_FACTOR = 1500
 _MOST_WRITTEN, _LAST_EXCESS_WRITTEN = 400, 3
 # A band this narrow is eliminated faster than through index tables.
 _WIDEST_BAND = 10
-JACOBIAN_LIMITS = Limits(entries=2**25, products=2**33)
-"""A few copies of so many entries fill 2 GB, and so many products take seconds."""
 _STAGE_LIMITS = Limits(entries=2**26, products=2**35)
-"""Wider, since a Patankar scheme is what is left where a Jacobian is too large."""
+"""Wider than a Jacobian's, since a Patankar scheme is what is left beyond those."""
 
 _WORDS = {
     "separate": "one array a species",
@@ -78,13 +75,13 @@ class Choice(NamedTuple):
 class Sparsity(NamedTuple):
     """For each rate, what it does and the species that it depends on."""
 
-    stoichiometry: Mapping[RateKey, Stoichiometry]
+    effects: Mapping[RateKey, Effect]
     depends: Mapping[RateKey, frozenset[int]]
 
     @property
     def of_flows(self) -> frozenset[Pair]:
         """The pairs of species with a flow between them."""
-        return frozenset(f[:2] for x in self.stoichiometry.values() for f in x.flows)
+        return frozenset(f[:2] for x in self.effects.values() for f in x.flows)
 
     @property
     def of_jacobian(self) -> frozenset[Pair]:
@@ -92,7 +89,7 @@ class Sparsity(NamedTuple):
         return frozenset(
             (i, j)
             for key, species in self.depends.items()
-            for i, _ in self.stoichiometry[key].change
+            for i, _ in self.effects[key].change
             for j in species
         )
 
@@ -114,14 +111,16 @@ def choose(
     listed = Choice(
         "list", solver, None if cells is None else "sparse", cells, bool(grid), 0
     )
-    if isinstance(description, Terms):
+    if description.signed:
         return listed._replace(layout="terms", solver=None)
-    if isinstance(description, FlowList):
-        ends = description.src, description.dst, size * math.prod(grid)
-        if solver == "sparse" and narrowest_numbering(*ends)[1] <= _WIDEST_BAND:
+    if description.spatial:
+        _, src, dst, _ = description.stoichiometry.transfers
+        inner, count = (src >= 0) & (dst >= 0), len(description.weights)
+        width = narrowest_numbering(src[inner], dst[inner], count)[1]
+        if solver == "sparse" and width <= _WIDEST_BAND:
             listed = listed._replace(solver="banded")
         return listed._replace(extended=True)
-    reacts = isinstance(description, MassAction | RateLaws)
+    reacts = description.reacts
     reactions = len(description.stoichiometry) if reacts else 0
     excess = max(size / MOST_UNROLLED_SPECIES, reactions / _MOST_UNROLLED_REACTIONS)
     if excess <= 1 and solver == "sparse":

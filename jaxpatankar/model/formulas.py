@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
-from .description import Constant
+from .mass_action import Constant
 from .passes.modes import MOST_WATCHED_ENTRIES
 from .passes.singular import with_finite_slopes
 from .whole import factorial, snap

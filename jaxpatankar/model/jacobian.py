@@ -11,10 +11,9 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from ..linear.fill import Fill, TooLarge
+from ..linear.fill import JACOBIAN_LIMITS, Fill, TooLarge
 from ..linear.matrices import Product, from_entries
 from ..linear.sparse_lu import SparseLU
-from .choice import JACOBIAN_LIMITS
 
 # The slopes of the rates are kept unless they outnumber the Jacobian's entries and the
 # rates by this much. Those of a full matrix of flows do.

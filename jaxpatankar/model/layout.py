@@ -1,10 +1,9 @@
-"""The rates of each kind of description, in either layout, and what they depend on."""
+"""Laying a description out: as arithmetic on single species, or as loops over tables."""
 
-import abc
 import dataclasses
 import functools
+import itertools
 import math
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,208 +11,169 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from .._types import LinearSolver
+from ..linear.fill import TooLarge
 from ..linear.matrices import from_entries
-from ..linear.network import (
-    FORWARD,
-    OUTSIDE,
-    SINK,
-    SOURCE,
-    Network,
-    Pair,
-    RateKey,
-    Rates,
-)
-from ..linear.pairs import ListedNetwork, PairNetwork
+from ..linear.network import Network, RateKey, Rates
+from ..linear.pairs import ListedNetwork
 from ..linear.terms import TermNetwork
-from ..linear.unrolled import Stoichiometry
+from ..linear.unrolled import UnrolledNetwork
 from ..linear.vectors import Vector
-from .choice import JACOBIAN_LIMITS, Choice, stage_solver
-from .description import FlowList, FlowMatrix, MassAction, NamedFlows, RateLaws, Terms
+from .choice import Choice, Sparsity, choose, stage_solver
+from .description import Description
 from .jacobian import SparseJacobian, by_colours, by_copies
-from .mass_action import separate_rates, stacked_rates
+from .mass_action import MassAction
 from .model import Model
-from .program import Program, RatesOfVector
+from .passes.dependence import dependences
 from .passes.scalarise import entrywise, is_zero
-from .passes.dependence import Marks, Tracker, labelled
-from .traced import Traced
-
-Shape = tuple[int, ...]
+from .program import Program
 
 
-class Form(abc.ABC):
-    """A description, ready to be laid out."""
-
-    held: tuple[jax.ShapeDtypeStruct, ...] = ()
-    """The shapes of what its rates take after the state."""
-
-    @abc.abstractmethod
-    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
-        """One array for each rate, from one leaf a species."""
-
-    @abc.abstractmethod
-    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
-        """What each of those rates does."""
-
-    @abc.abstractmethod
-    def stacked(self, choice: Choice) -> tuple[Program, Network]:
-        """The rates of a stacked state, and the network that takes them."""
-
-    @abc.abstractmethod
-    def independent_cells(self) -> Shape:
-        """The shape of the grid if no rate joins two of its cells, and else `()`."""
-
-    @abc.abstractmethod
-    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
-        """The Jacobian of a model that was laid out from this form."""
+class NoJacobian(ValueError):
+    """A system cannot take a Rosenbrock step."""
 
 
-class TracedForm(Form):
-    """A user's function as a jaxpr."""
+def laid_out(
+    description: Description, solves: int, linear_solver: LinearSolver, linearised: bool
+) -> Model:
+    """The model for so many solves a step, with a Jacobian if `linearised`."""
+    packing, layout = description.packing, _Layout(description)
+    cells = layout.independent_cells() if linearised else None
+    choice = choose(
+        description, lambda: layout.separate[1], solves, linear_solver, cells
+    )
+    if choice.layout == "separate":
+        program, (effects, _) = layout.separate
+        network = UnrolledNetwork(effects, tuple(description.weights.tolist()))
+    else:
+        (program, network), packing = layout.stacked(choice), packing.stack()
+    model = Model(program, network, packing, choice)
+    if linearised and (name := program.without_forward_derivative):
+        raise NoJacobian(
+            f"RosenbrockPatankar needs the Jacobian of the rates, which `{name}` does "
+            "not have in forward mode. Give that part a `jax.custom_jvp`."
+        )
+    if choice.jacobian != "sparse":
+        return model
+    try:
+        return dataclasses.replace(model, jacobian=layout.jacobian(model))
+    except TooLarge as error:
+        size = packing.size * math.prod(packing.grid)
+        raise NoJacobian(
+            f"The Jacobian of these {size:,} components is too large for "
+            f"RosenbrockPatankar: its factors would {error}. Use fewer components, or "
+            "make each rate depend on fewer of them. An index array in `args` makes a "
+            "rate count as depending on all, so close over a NumPy array instead."
+        ) from None
 
-    def __init__(
-        self,
-        description: NamedFlows | FlowMatrix | FlowList | Terms | RateLaws,
-        rates: Traced,
-    ) -> None:
-        self._description, self._rates, self.held = description, rates, rates.held
-        self._packing = dataclasses.replace(description.packing, native=False)
-        self._jaxpr, self._keys = rates.closed, rates.keys
 
-    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
-        if self._packing.grid:
-            return self._rates(t, self._packing.unpack(y), *held)
-        inputs = [t, *y, *held] if self._packing.names else [t, y, *held]
-        cells = dict(zip(self._keys, entrywise(self._jaxpr, inputs)))
-        if isinstance(self._description, NamedFlows):
-            return {pair: cell.item() for pair, cell in cells.items()}
-        flows = {(j, i): x for (i, j), x in np.ndenumerate(cells[FORWARD]) if i != j}
-        flows |= {(OUTSIDE, i): x for i, x in enumerate(cells.get(SOURCE, ()))}
-        flows |= {(i, OUTSIDE): x for i, x in enumerate(cells.get(SINK, ()))}
-        return {pair: x for pair, x in flows.items() if not is_zero(x)}
-
-    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
-        return {
-            pair: Stoichiometry.of_flow(*cast(Pair, pair)) for pair in separate.depends
-        }
-
-    def _rows(self, t: Array, y: Vector, *held: Array) -> Rates:
-        """The rates of a stacked state."""
-        packing = self._packing.stack()
-        rates = self._rates(t, packing.unpack(y), *held)
-        if isinstance(self._description, NamedFlows):
-            flows = jnp.array(list(rates.values()), packing.dtype)
-            return {0: flows.reshape(len(self._keys), *packing.grid)}
-        if isinstance(self._description, FlowMatrix):
-            src, dst = self._pairs_in_matrix
-            return rates | {FORWARD: rates[FORWARD][dst, src]}
-        return rates
+class _Layout:
+    def __init__(self, description: Description) -> None:
+        self._description, rates = description, description.rates
+        self._packing, self._cells = description.packing, description.cells
+        self._discrete = () if isinstance(rates, MassAction) else rates.discrete
 
     @functools.cached_property
-    def _pairs_in_matrix(self) -> tuple[np.ndarray, np.ndarray]:
-        inputs = [Marks.unknown(x.shape) for x in self._jaxpr.in_avals]
-        matrix = Tracker(0).run(self._jaxpr, inputs)[self._keys.index(FORWARD)]
-        dst, src = (matrix.nonzero & ~np.eye(self._packing.size, dtype=bool)).nonzero()
-        return src, dst
+    def separate(self) -> tuple[Program, Sparsity]:
+        """The rates of a state with one leaf a species, each in an array of its own."""
+        program = Program.trace(self._each, self._packing.abstract(), self._discrete)
+        effects = dict(zip(self._keys, self._description.stoichiometry.effects()))
+        return program, Sparsity(
+            {k: effects[k] for k in program.depends}, program.depends
+        )
+
+    @functools.cached_property
+    def _keys(self) -> list[RateKey]:
+        """Plain flows are known by their ends, and other rates by their numbers."""
+        stoichiometry = self._description.stoichiometry
+        pairs = None if self._description.reacts else stoichiometry.pairs()
+        return [*(pairs or range(len(stoichiometry)))]
+
+    def _each(self, t: Array, y: Vector, *discrete: Array) -> Rates:
+        rates, cells = self._description.rates, self._cells
+        if isinstance(rates, MassAction):
+            return dict(zip(self._keys, rates.each(self._packing, y)))
+        if cells:
+            rows = (
+                [x] if x.shape == cells else jnp.unstack(x.reshape(-1, *cells))
+                for x in rates.of_packed(t, y, *discrete)
+            )
+            return dict(zip(self._keys, itertools.chain(*rows)))
+        state = y if rates.packing.names else [y]
+        blocks = entrywise(rates.closed, [t, *state, *discrete])
+        entries = zip(
+            self._keys, ((x, block.ndim) for block in blocks for x in block.flat)
+        )
+        return {
+            key: x for key, (x, in_array) in entries if not (in_array and is_zero(x))
+        }
+
+    def _blocks(self, t: Array, y: Vector, *discrete: Array) -> Rates:
+        """The rates of a stacked state. Neighbours with one row each share an array."""
+        blocks, cells = [], self._cells
+        found = self._description.traced.of_packed(t, y, *discrete)
+        for is_row, run in itertools.groupby(found, lambda x: x.shape == cells):
+            own = [x if is_row else x.reshape(-1, *cells) for x in run]
+            blocks += [jnp.stack(own)] if is_row else own
+        return dict(enumerate(blocks or [jnp.zeros((0, *cells), t.dtype)]))
 
     def stacked(self, choice: Choice) -> tuple[Program, Network]:
-        packing, solving = self._packing.stack(), (stage_solver(choice), choice.written)
-        ones = np.ones(packing.size)
-        match self._description:
-            case Terms():
-                network = TermNetwork()
-            case FlowList(src=src, dst=dst):
-                ones = np.ones(packing.size * math.prod(packing.grid))
-                network = PairNetwork(src, dst, ones, (), *solving)
-            case FlowMatrix():
-                network = PairNetwork(*self._pairs_in_matrix, ones, (), *solving)
-            case RateLaws(stoichiometry=listed, weights=weights):
-                network = ListedNetwork(
-                    listed, np.array(weights), packing.grid, *solving
-                )
-            case NamedFlows():
-                pairs = [Stoichiometry.of_flow(*cast(Pair, x)) for x in self._keys]
-                network = ListedNetwork(pairs, ones, packing.grid, *solving)
-        return Program.trace(self._rows, packing.abstract(), self.held), network
+        """The rates of a stacked state, and the network that takes them."""
+        own, like = self._description, self._packing.stack().abstract()
+        if isinstance(own.rates, MassAction):
+            copies = like * len(own.rates.species)
+            program = Program.trace(own.rates.stacked(self._packing), copies)
+        else:
+            program = Program.trace(self._blocks, like, self._discrete)
+        if own.signed:
+            return program, TermNetwork()
+        rows = [shape[0] for shape in program.shapes]
+        solving = stage_solver(choice), choice.written
+        return program, ListedNetwork(
+            own.stoichiometry, rows, own.weights, own.cells, *solving
+        )
 
-    def independent_cells(self) -> Shape:
-        grid = self._packing.grid
-        if not grid or not isinstance(self._description, NamedFlows):
-            return ()
-        count = math.prod(grid)
-        numbers = np.arange(count).reshape(grid)
-        shapes = [x.shape for x in jax.tree.leaves(self._packing.abstract_state())]
-        # One object serves all species, which spares the work of joining them.
-        inputs = [labelled(np.broadcast_to(numbers, shapes[0]), count)] * len(shapes)
-        found = Tracker(JACOBIAN_LIMITS.entries).dependences(self._jaxpr, inputs, count)
-        own = found is not None and all(x.diagonal().sum() == x.nnz for x in found)
-        return grid if own else ()
+    def independent_cells(self) -> tuple[int, ...]:
+        """The shape of the grid if no rate joins two of its cells, and else `()`."""
+        own, cells = self._description, self._cells
+        if not cells or own.local or own.signed:
+            return () if own.signed else cells
+        count, leaves = math.prod(cells), own.traced.closed.in_avals[1:]
+        labels = np.broadcast_to(np.arange(count).reshape(cells), leaves[0].shape)
+        state = [labels] * (len(leaves) - len(self._discrete))
+        found = dependences(own.traced.closed, state, count)
+        return (
+            cells
+            if found is not None and (found.row % count == found.col).all()
+            else ()
+        )
 
-    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
+    def jacobian(self, model: Model) -> SparseJacobian:
+        """That of a model which was laid out here."""
+        rates, effect = self._description.rates, _effect(model)
+        if isinstance(rates, MassAction):
+            return by_copies(effect, rates.species, model.choice.written)
         (size, count), like = effect.shape, model.packing.abstract()
         cells = math.prod(model.choice.cells or ())
         numbers = np.arange(size).repeat(cells).reshape(len(like), *like[0].shape)
-        rates = self._rows if model.packing.stacked else self.separate
-        found = Tracker(JACOBIAN_LIMITS.entries).dependences(
-            jax.make_jaxpr(rates)(
-                jax.ShapeDtypeStruct((), like[0].dtype), like, *self.held
-            ),
-            [labelled(np.asarray(x), size) for x in numbers],
-            size,
-        )
+        trace = jax.make_jaxpr(self._blocks if model.packing.stacked else self._each)
+        closed = trace(jax.ShapeDtypeStruct((), like[0].dtype), like, *self._discrete)
+        found = dependences(closed, list(map(np.asarray, numbers)), size)
         depends = None
         if found is not None:
-            rows = sparse.vstack(
-                [sparse.csr_array((0, size), dtype=bool), *found], "coo"
-            )
-            depends = from_entries((count, size), rows.row // cells, rows.col)
+            depends = from_entries((count, size), found.row // cells, found.col)
         return by_colours(effect, depends, model.choice.written)
 
 
-class RateLawForm(TracedForm):
-    """Reactions with any rates, as a jaxpr."""
-
-    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
-        if self._packing.grid:
-            return dict(enumerate(jnp.unstack(self._rates(t, jnp.stack(y), *held)[0])))
-        return dict(enumerate(entrywise(self._jaxpr, [t, y, *held])[0]))
-
-    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
-        return dict(enumerate(cast(RateLaws, self._description).stoichiometry))
-
-    def independent_cells(self) -> Shape:
-        return self._packing.grid
-
-
-class ReactionForm(Form):
-    """Mass action."""
-
-    def __init__(self, reactions: MassAction) -> None:
-        self._reactions = reactions
-
-    def separate(self, t: Array, y: Vector, *held: Array) -> Rates:
-        return separate_rates(self._reactions, y)
-
-    def stoichiometry(self, separate: Program) -> dict[RateKey, Stoichiometry]:
-        return dict(enumerate(self._reactions.stoichiometry))
-
-    @functools.cached_property
-    def _stacked(self) -> tuple[RatesOfVector, np.ndarray]:
-        return stacked_rates(self._reactions)
-
-    def stacked(self, choice: Choice) -> tuple[Program, Network]:
-        reactions, (rates, species) = self._reactions, self._stacked
-        network = ListedNetwork(
-            reactions.stoichiometry,
-            np.array(reactions.weights),
-            reactions.packing.grid,
-            stage_solver(choice),
-            choice.written,
-        )
-        copies = reactions.packing.stack().abstract() * len(species)
-        return Program.trace(rates, copies), network
-
-    def independent_cells(self) -> Shape:
-        return self._reactions.packing.grid
-
-    def jacobian(self, model: Model, effect: sparse.csr_array) -> SparseJacobian:
-        return by_copies(effect, self._stacked[1], model.choice.written)
+def _effect(model: Model) -> sparse.csr_array:
+    """The change of each component by one unit of each rate, in an independent cell."""
+    packing, cells = model.packing, model.choice.cells or ()
+    joined = math.prod(packing.grid) // math.prod(cells)
+    size = packing.size * joined
+    blocks = [model.network.effect(key, size) for key in sorted(model.rates.depends)]
+    # A network that acts in each cell does so also where the rates join the cells.
+    blocks = [
+        x if x.shape[0] == size else sparse.kron(x, sparse.eye_array(joined), "csr")
+        for x in blocks
+    ]
+    return sparse.hstack([sparse.csr_array((size, 0)), *blocks], "csr")

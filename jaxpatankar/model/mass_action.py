@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,38 +13,42 @@ from ..linear.matrices import Product
 from ..linear.network import Rates
 from ..linear.vectors import Vector
 from ..native import stack
-from .description import Constant, Factors, MassAction
 from .packing import Packing
-from .program import RatesOfVector
+
+Constant = float | Array | np.ndarray
+Factors = Sequence[tuple[int, float]]
+"""The `(species, power)` pairs whose product, times a constant, is a rate."""
 
 _NONE = (-1, 1.0)
 
 
-def separate_rates(reactions: MassAction, y: Vector) -> Rates:
-    """The rate of each reaction, from a state with one leaf a species."""
-    ks = _on_grid(reactions.constants, reactions.packing)
-    return {
-        j: math.prod((y[i] if p == 1 else y[i] ** p for i, p in terms), start=k)
-        for j, (k, terms) in enumerate(zip(ks, reactions.factors))
-    }
+class MassAction(NamedTuple):
+    """Rates that are each a constant times powers of species."""
 
+    constants: Sequence[Constant]
+    factors: Sequence[Factors]
 
-def stacked_rates(reactions: MassAction) -> tuple[RatesOfVector, np.ndarray]:
-    """The rates along the first axis, from a copy of the state for each factor.
+    def each(self, packing: Packing, y: Vector) -> list[Array]:
+        """One array for each rate, from a state with one leaf a species."""
+        return [
+            math.prod((y[i] if p == 1 else y[i] ** p for i, p in terms), start=k)
+            for k, terms in zip(_on_grid(self.constants, packing), self.factors)
+        ]
 
-    Returns:
-        Those, and the species that each copy gives each rate, or else -1.
-    """
-    ks, slots = (
-        _stacked(reactions.constants, reactions.packing),
-        _slots(reactions.factors),
-    )
-    factors = [_factor(slot, reactions.packing.size) for slot in slots]
+    @property
+    def species(self) -> np.ndarray:
+        """For each factor in turn, the species that it is in each rate, or else -1."""
+        return np.array([[i for i, _ in slot] for slot in _slots(self.factors)], int)
 
-    def rates(t: Array, copies: Vector, *held: Array) -> Rates:
-        return {0: math.prod((f(y) for f, y in zip(factors, copies)), start=ks)}
+    def stacked(self, packing: Packing) -> Callable[[Array, Vector], Rates]:
+        """The rates along the first axis, from a copy of the state for each factor."""
+        ks = _stacked(self.constants, packing)
+        factors = [_factor(slot, packing.size) for slot in _slots(self.factors)]
 
-    return rates, np.array([[species for species, _ in slot] for slot in slots], int)
+        def rates(t: Array, copies: Vector) -> Rates:
+            return {0: math.prod((f(y) for f, y in zip(factors, copies)), start=ks)}
+
+        return rates
 
 
 def _on_grid(ks: Sequence[Constant], packing: Packing) -> list[Array]:

@@ -1,6 +1,7 @@
 """What a scheme steps: traced rates, joined to a stage solver."""
 
 import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,39 +10,67 @@ from jax import Array
 
 from ..linear.network import OUTSIDE, Network, PairFlows, Rates
 from ..linear.vectors import Vector, everywhere
+from .analysis.analysis import Facts
+from .analysis.depletion import Demands
+from .analysis.switches import Switching
 from .choice import Choice
 from .jacobian import SparseJacobian
 from .packing import Packing
 from .program import Program
-from .analysis.regrowth import Regrowth
-from .traced import Held, Traced
+from .traced import DiscreteState, Traced
 
 
-class Watched(eqx.Module):
-    """Two arrays that the time loop watches, and a fixed fact about each entry."""
+class _Watched(eqx.Module):
+    """Two arrays that the time loop watches."""
 
     program: Program
-    _facts: tuple[int, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, fn: Traced, packing: Packing, facts: np.ndarray) -> "Watched":
-        """What `fn` gives under the keys 0 and 1, for states of this packing."""
-        packing = dataclasses.replace(packing, native=False)
-
-        def of_packed(t: Array, y: Vector, *held: Array) -> Rates:
-            return fn(t, packing.unpack(y), *held)
-
-        program = Program.trace(of_packed, packing.abstract(), fn.held)
-        return cls(program, tuple(facts.tolist()))
-
-    @property
-    def facts(self) -> np.ndarray:
-        """One for each entry."""
-        return np.array(self._facts)
 
     def __call__(self, t: Array, y: Vector) -> tuple[Array, Array]:
         found = self.program(t, y)
         return found[0], found[1]
+
+
+Watched = TypeVar("Watched", bound=_Watched)
+
+
+def _program(fn: Traced, packing: Packing) -> Program:
+    return Program.trace(
+        lambda *inputs: dict(enumerate(fn.of_packed(*inputs))),
+        packing.abstract(),
+        fn.discrete,
+    )
+
+
+class Switches(_Watched):
+    """The distance of each switch, and the mode that is right for it."""
+
+    timed: tuple[bool, ...] = eqx.field(static=True)
+    """Whether each depends on nothing but t."""
+
+    @classmethod
+    def of(cls, found: Switching, packing: Packing) -> "Switches":
+        """For states of this packing."""
+        return cls(_program(found.watch, packing), found.timed)
+
+    def __len__(self) -> int:
+        return len(self.timed)
+
+
+class Supply(_Watched):
+    """The amount of each component that may run dry, and the demand on it."""
+
+    _components: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, found: Demands, packing: Packing) -> "Supply":
+        """For states of this packing."""
+        traced = Traced.of(found.supply, found.description.traced.packing)
+        return cls(_program(traced, packing), tuple(found.components.tolist()))
+
+    @property
+    def components(self) -> np.ndarray:
+        """Their positions in the flattened state."""
+        return np.array(self._components)
 
 
 class Model(eqx.Module):
@@ -52,37 +81,32 @@ class Model(eqx.Module):
     packing: Packing = eqx.field(static=True)
     choice: Choice = eqx.field(static=True)
     jacobian: SparseJacobian | None = eqx.field(static=True, default=None)
-    switches: Watched | None = None
-    """Distances and the modes that are right; and whether each depends on t alone."""
-    demands: Watched | None = None
-    """Amounts and the demands on them; and their positions in the flattened state."""
-    regrowth: Regrowth | None = eqx.field(static=True, default=None)
-    unwatched: str | None = eqx.field(static=True, default=None)
-    """A place in the rates with comparisons that are not among the `switches`."""
-    may_hide_demands: bool = eqx.field(static=True, default=False)
-    either_way: bool = eqx.field(static=True, default=False)
-    """Whether a negative rate runs its reaction backwards, and is no fault."""
-    adaptive: bool = eqx.field(static=True, default=False)
-    """Whether its steps are under error control."""
-    event_switches: Watched | None = None
-    """Like `switches`, for the conditions of a solve's events. Its modes come last."""
+    facts: Facts = eqx.field(static=True, default=Facts())
+    switches: Switches | None = None
+    demands: Supply | None = None
+    event_switches: Switches | None = None
+    """Those in the conditions of a solve's events. Their modes come last."""
 
     @property
     def signed(self) -> bool:
         """Whether states and rates may be negative, as in a general split system."""
         return self.choice.layout == "terms"
 
-    def during(self, window: tuple[Array, Array] | None, held: Held | None) -> "Model":
+    def during(
+        self, window: tuple[Array, Array] | None, held: DiscreteState | None
+    ) -> "Model":
         """The model as one step sees it: on one side of every jump and switch."""
 
         def fixed(
-            x: Watched | None, window: tuple[Array, Array] | None, held: Held | None
+            x: Watched | None,
+            window: tuple[Array, Array] | None,
+            held: DiscreteState | None,
         ) -> Watched | None:
             return x and dataclasses.replace(x, program=x.program.during(window, held))
 
         own = last = held
         if self.event_switches and held is not None and held.modes is not None:
-            first = len(held.modes) - len(self.event_switches.facts)
+            first = len(held.modes) - len(self.event_switches)
             own = held._replace(modes=held.modes[:first])
             last = held._replace(modes=held.modes[first:])
         return dataclasses.replace(
@@ -94,7 +118,7 @@ class Model(eqx.Module):
         )
 
     @property
-    def every_switch(self) -> list[Watched]:
+    def every_switch(self) -> list[Switches]:
         """Those of the rates and then those of the events, as far as there are any."""
         return [x for x in (self.switches, self.event_switches) if x]
 
@@ -147,6 +171,6 @@ class Model(eqx.Module):
 
     def any_negative(self, *evaluated: Rates) -> Array:
         """Whether some rate is negative that must not be."""
-        free = self.signed or self.either_way
+        free = self.signed or self.facts.either_way
         rates = (x for some in evaluated for x in some.values() if not free)
         return ~everywhere(~(rate < 0) for rate in rates)

@@ -7,21 +7,25 @@ from typing import Concatenate
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTreeDef
 
 from .._backend import (
-    MOVEMENT,
+    Atom,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
     equations,
     has_while_loop,
     is_float,
+    jaxprs_in_params,
     name_of,
     pruned,
     run_equations,
+    shaped,
     without_values,
 )
 from ..linear.guards import with_value
@@ -29,17 +33,16 @@ from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
 from ..native import routine_p
 from .passes import singular
-from .traced import Held
+from .passes.driver import Reach, flattened
+from .passes.primitives import Trait, has
+from .traced import DiscreteState
 
 RatesOfVector = Callable[Concatenate[Array, Vector, ...], Rates]
-"""A function of t, a packed state, and perhaps the fields of `Held`."""
+"""A function of t, a packed state, and perhaps the fields of `DiscreteState`."""
 
 TIME = -1
 """Stands for t among the inputs that a rate depends on."""
 
-_POLYNOMIAL = {"add", "sub", "mul", "neg", "square", "integer_pow", "reduce_sum"}
-_POLYNOMIAL |= {"convert_element_type", "gather", "select_n", routine_p.name, *MOVEMENT}
-_POLYNOMIAL |= {"ge", "gt", "le", "lt"}
 _NO_JVP = {
     "custom_vjp_call": "jax.custom_vjp",
     "pure_callback": "jax.pure_callback",
@@ -53,16 +56,16 @@ _OF_ONE_PRECISION = {
 }
 
 
-def _variables(atoms: Sequence[jax.core.Atom]) -> list[Var]:
+def _variables(atoms: Sequence[Atom]) -> list[Var]:
     return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
 
 
-def _inputs(eqns: Sequence[JaxprEqn]) -> list[jax.core.Atom]:
+def _inputs(eqns: Sequence[JaxprEqn]) -> list[Atom]:
     return [x for eqn in eqns for x in eqn.invars]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Code:
+class _Equations:
     jaxpr: Jaxpr
     eqns: list[JaxprEqn]
     constants: list[Var]
@@ -81,10 +84,10 @@ class Program(eqx.Module):
     """
 
     constants: list[Array]
-    code: _Code = eqx.field(static=True)
+    code: _Equations = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
     """Times are held between these, so that a step sees its own side of a jump."""
-    held: Held | None = None
+    held: DiscreteState | None = None
     steepness: float | None = eqx.field(static=True, default=None)
     """The slope of a root at zero, if that is not the one that `singular` gives."""
 
@@ -98,44 +101,39 @@ class Program(eqx.Module):
         """Trace `fn` for states with the shapes of `like`."""
         time = jax.ShapeDtypeStruct((), like[0].dtype)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like), *held)
-        closed = pruned(closed, [True] * len(closed.out_avals))
+        closed = pruned(flattened(closed, keeps=None), [True] * len(closed.out_avals))
         if has_steepness := not singular.is_regular(closed):
             guarded = jax.make_jaxpr(functools.partial(singular.evaluate, closed))
             closed = guarded(closed.in_avals, time)
         jaxpr = without_values(closed)
-        needs = {
-            x: frozenset([k] if k < len(like) else [])
-            for k, x in enumerate(jaxpr.invars, start=TIME)
-        }
+        # Every input has a label, so that whatever has none is a constant.
+        labels = [frozenset([k]) for k, _ in enumerate(jaxpr.invars, start=TIME)]
+        reach = Reach[int](always=lambda eqn: [len(like)] * bool(eqn.effects))
+        results = reach.run(closed, labels)
+        needs = {*jaxpr.invars, *(x for x, some in reach.found.items() if some)}
         fixed, varying = [], []
         for eqn in jaxpr.eqns:
-            uses = [needs[x] for x in _variables(eqn.invars) if x in needs]
-            if uses or eqn.effects:
-                needs |= dict.fromkeys(eqn.outvars, frozenset().union(*uses))
-                varying.append(eqn)
-            else:
-                fixed.append(eqn)
+            (
+                varying if eqn.effects or needs.intersection(eqn.outvars) else fixed
+            ).append(eqn)
 
         values = dict(zip(jaxpr.constvars, closed.consts))
         used = _variables([*_inputs(varying), *jaxpr.outvars])
         constants = [x for x in used if x not in needs]
         derived = [x for x in constants if x not in values]
         given = {x: values[x] for x in _variables(_inputs(fixed)) if x in values}
-        values |= zip(derived, run_equations(jaxpr, fixed, given, derived))
+        values |= zip(derived, run_equations(fixed, given, derived))
 
         tree = jax.tree.structure(shapes)
-        depends = jax.tree.unflatten(
-            tree,
-            [
-                frozenset() if isinstance(x, Literal) else needs.get(x, frozenset())
-                for x in jaxpr.outvars
-            ],
+        own = frozenset(range(TIME, len(like)))
+        depends = jax.tree.unflatten(tree, [x & own for x in results])
+        code = _Equations(
+            jaxpr, varying, constants, tree, depends, len(like), has_steepness
         )
-        code = _Code(jaxpr, varying, constants, tree, depends, len(like), has_steepness)
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
     def during(
-        self, window: tuple[Array, Array] | None, held: Held | None
+        self, window: tuple[Array, Array] | None, held: DiscreteState | None
     ) -> "Program":
         """The same rates, as one step sees them."""
         return Program(self.constants, self.code, window, held)
@@ -158,13 +156,18 @@ class Program(eqx.Module):
             dtype, slope = y[0].dtype, self.steepness
             slope = singular.slope_of_root(dtype) if slope is None else slope
             known[code.jaxpr.invars[-1]] = np.asarray(slope, dtype)
-        outputs = run_equations(code.jaxpr, code.eqns, known, list(code.jaxpr.outvars))
+        outputs = run_equations(code.eqns, known, code.jaxpr.outvars)
         return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
 
     @property
     def leaves(self) -> int:
         """How many arrays of a state it takes."""
         return self.code.leaves
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Those of the rates, in the order of their keys."""
+        return [shaped(x).shape for x in self.code.jaxpr.outvars]
 
     @property
     def depends(self) -> dict[RateKey, frozenset[int]]:
@@ -184,7 +187,10 @@ class Program(eqx.Module):
         def is_polynomial(eqn: JaxprEqn) -> bool:
             if name_of(eqn) == "div":
                 return constants.issuperset(_variables(eqn.invars[1:]))
-            return name_of(eqn) in _POLYNOMIAL and eqn.params.get("y", 0) >= 0
+            if name_of(eqn) == "scatter" and eqn.params["update_jaxpr"]:
+                return False
+            fits = has(eqn, Trait.LINEAR | Trait.POLYNOMIAL | Trait.COMPARES)
+            return (fits or eqn.primitive is routine_p) and eqn.params.get("y", 0) >= 0
 
         return all(map(is_polynomial, self.code.eqns))
 

@@ -3,12 +3,20 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 
-import jax.core
+import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from .. import _backend
+from .._backend import (
+    AbstractValue,
+    Atom,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
+)
 from .routines import routine_p
 from .values import SCALAR_TYPES
 
@@ -80,11 +88,11 @@ def to_block(jaxpr: Jaxpr | ClosedJaxpr) -> Block:
     return Block(inputs, kept[::-1], outputs)
 
 
-def _variable(aval: jax.core.AbstractValue, value: object = None) -> Variable:
-    if isinstance(aval, jax.core.ShapedArray) and aval.dtype == jax.dtypes.float0:
+def _variable(aval: AbstractValue, value: object = None) -> Variable:
+    if isinstance(aval, ShapedArray) and aval.dtype == jax.dtypes.float0:
         # The tangent of a flag holds nothing, and forward mode leaves some behind.
         return Variable(aval.shape, np.dtype(bool), np.zeros(aval.shape, bool))
-    if not isinstance(aval, jax.core.ShapedArray) or aval.dtype not in SCALAR_TYPES:
+    if not isinstance(aval, ShapedArray) or aval.dtype not in SCALAR_TYPES:
         raise Unsupported(
             f"it has no values of the type {getattr(aval, 'dtype', aval)}"
         )
@@ -99,7 +107,7 @@ def _inline(
     known = {x: _variable(x.aval, c) for x, c in zip(jaxpr.constvars, consts)}
     known |= zip(jaxpr.invars, inputs, strict=True)
 
-    def read(atoms: Sequence[jax.core.Atom]) -> list[Variable]:
+    def read(atoms: Sequence[Atom]) -> list[Variable]:
         return [
             _variable(x.aval, x.val) if isinstance(x, Literal) else known[x]
             for x in atoms

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from .._backend import ClosedJaxpr, Jaxpr
 from .arithmetic import minimum
 from .arrays import Arrays
 from .blocks import Block, Variable, to_block

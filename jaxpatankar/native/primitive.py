@@ -9,12 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
-import jax.core
 from jax import Array
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
-from jax.interpreters import mlir
 
 from .. import _backend
+from .._backend import Jaxpr, Primitive, ShapedArray, eval_jaxpr, jaxprs_in_params, mlir
 from .._collector import collector_paused
 from .._pytrees import split
 from .blocks import Unsupported
@@ -69,27 +67,27 @@ def plain(
     """What a kernel means."""
 
     def member(*operands: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, [], *operands)
+        return eval_jaxpr(jaxpr, [], *operands)
 
     if not any(batched):
         return member(*operands)
     return jax.vmap(member, [0 if own else None for own in batched])(*operands)
 
 
-def _leading(avals: Sequence[jax.core.ShapedArray], batched: Flags) -> tuple[int, ...]:
+def _leading(avals: Sequence[ShapedArray], batched: Flags) -> tuple[int, ...]:
     return next((x.shape[:1] for x, own in zip(avals, batched) if own), ())
 
 
 def _shapes(
-    *avals: jax.core.ShapedArray, jaxpr: Jaxpr, batched: Flags, refusal: str | None
-) -> list[jax.core.ShapedArray]:
+    *avals: ShapedArray, jaxpr: Jaxpr, batched: Flags, refusal: str | None
+) -> list[ShapedArray]:
     lead = _leading(avals, batched)
     results = [_backend.shaped(x) for x in jaxpr.outvars]
-    return [jax.core.ShapedArray((*lead, *x.shape), x.dtype) for x in results]
+    return [ShapedArray((*lead, *x.shape), x.dtype) for x in results]
 
 
 def source(
-    avals: Sequence[jax.core.ShapedArray],
+    avals: Sequence[ShapedArray],
     jaxpr: Jaxpr,
     batched: Flags,
     refusal: str | None,
@@ -159,7 +157,7 @@ def _lower_kernel(
 ) -> Sequence[mlir.ir.Value]:
     if not refusal and not _backend.is_for_export(ctx):
         warn_if_unavailable()
-    avals = cast(Sequence[jax.core.ShapedArray], ctx.avals_in)
+    avals = cast(Sequence[ShapedArray], ctx.avals_in)
     (count,) = _leading(avals, batched) or (1,)
     fn = functools.partial(plain, jaxpr=jaxpr, batched=batched)
     find_source = functools.partial(source, avals, jaxpr, batched, refusal)

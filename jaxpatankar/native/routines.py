@@ -11,13 +11,11 @@ import operator
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
 
 from .. import _backend
+from .._backend import ClosedJaxpr, Primitive, ShapedArray, ad, batching, mlir
 
 routine_p = Primitive("jaxpatankar_routine")
 
@@ -113,8 +111,8 @@ def _plain(*operands: Array, routine: Routine) -> Array:
     return routine.run(True, *operands)
 
 
-def _shape(*avals: jax.core.ShapedArray, routine: Routine) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray((routine.length, *avals[0].shape[1:]), avals[0].dtype)
+def _shape(*avals: ShapedArray, routine: Routine) -> ShapedArray:
+    return ShapedArray((routine.length, *avals[0].shape[1:]), avals[0].dtype)
 
 
 def _batch(

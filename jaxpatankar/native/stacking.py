@@ -8,15 +8,12 @@ import functools
 import math
 from collections.abc import Sequence
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from .. import _backend
+from .._backend import Primitive, ShapedArray, ad, batching, mlir
 from .blocks import Unsupported
 from .compiler import Source
 from .primitive import lower_for_cpu
@@ -42,7 +39,7 @@ def unstack(array: Array, axis: int, native: bool) -> Sequence[Array]:
     return _unstack_p.bind(jnp.moveaxis(array, axis, 0))
 
 
-def _copying(whole: jax.core.ShapedArray, stacks: bool) -> Source:
+def _copying(whole: ShapedArray, stacks: bool) -> Source:
     count, size = whole.shape[0], math.prod(whole.shape[1:]) * whole.dtype.itemsize
     if not size:
         raise Unsupported("there is nothing to copy")
@@ -100,17 +97,17 @@ def _register(primitive: Primitive, inverse: Primitive) -> None:
     stacks = primitive is _stack_p
     plain = _stacked if stacks else jnp.unstack
 
-    def shapes(*avals: jax.core.ShapedArray) -> list[jax.core.ShapedArray]:
+    def shapes(*avals: ShapedArray) -> list[ShapedArray]:
         shape, dtype = avals[0].shape, avals[0].dtype
         if stacks:
-            return [jax.core.ShapedArray((len(avals), *shape), dtype)]
-        return [jax.core.ShapedArray(shape[1:], dtype)] * shape[0]
+            return [ShapedArray((len(avals), *shape), dtype)]
+        return [ShapedArray(shape[1:], dtype)] * shape[0]
 
     def on_cpu(
         ctx: mlir.LoweringRuleContext, *operands: mlir.ir.Value
     ) -> Sequence[mlir.ir.Value]:
         whole = (ctx.avals_out if stacks else ctx.avals_in)[0]
-        assert isinstance(whole, jax.core.ShapedArray)
+        assert isinstance(whole, ShapedArray)
         return lower_for_cpu(ctx, operands, plain, lambda: _copying(whole, stacks), 1)
 
     def filled(values: Sequence[Array | ad.Zero]) -> list[Array]:

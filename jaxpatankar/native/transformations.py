@@ -4,14 +4,11 @@ import math
 from collections.abc import Sequence
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
-from jax.interpreters import ad, batching
 
 from .. import _backend
-from .._backend import Tangent
+from .._backend import Jaxpr, Tangent, ad, batching, eval_jaxpr
 from .primitive import Flags, bind, kernel_p
 
 
@@ -69,7 +66,7 @@ def _jvp(
         def member(*varied: Array) -> list[Array]:
             changes = dict(zip(moving, varied))
             given = (changes.get(k, x) for k, x in enumerate(point))
-            return jax.core.eval_jaxpr(jaxpr, [], *given)
+            return eval_jaxpr(jaxpr, [], *given)
 
         slopes = jax.jvp(member, tuple(point[k] for k in moving), directions)[1]
         return [x if x.dtype != jax.dtypes.float0 else None for x in slopes]
@@ -102,7 +99,7 @@ def _transpose(
     def pull_back(*inputs: Array) -> tuple[Array, ...]:
         def member(*varied: Array) -> list[Array]:
             given = dict(zip(known, inputs)) | dict(zip(linear, varied))
-            results = jax.core.eval_jaxpr(jaxpr, [], *map(given.get, sorted(given)))
+            results = eval_jaxpr(jaxpr, [], *map(given.get, sorted(given)))
             return [results[k] for k in seeded]
 
         zeros = (jnp.zeros_like(_backend.shaped(jaxpr.invars[k])) for k in linear)

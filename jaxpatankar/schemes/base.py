@@ -159,9 +159,9 @@ def off_zero(model: Model, y: Vector, end: Vector) -> Vector:
     """
     fraction = float(jnp.finfo(y[0].dtype).eps) ** 0.5
     floors = (negligible(end),) * len(y)
-    if model.regrowth is not None:  # However little is left of these, it counts.
+    if model.facts.regrowth is not None:  # However little is left of these, it counts.
         own = tuple(jnp.where(x > 0, least_amount(x.dtype), floors[0]) for x in y)
-        floors = model.packing.where(model.regrowth.flags, own, floors)
+        floors = model.packing.where(model.facts.regrowth.flags, own, floors)
     raised = tuple(
         with_value(x, at_least(x, at_least(fraction * new, least)))
         for x, new, least in zip(y, end, floors)

@@ -8,13 +8,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
-from .._backend import pruned, without_tracers
+from .._backend import ClosedJaxpr, eval_jaxpr, pruned, without_tracers
 
 
 class Closure(eqx.Module):
@@ -30,7 +28,7 @@ class Closure(eqx.Module):
 
     def __call__(self, *args: PyTree[Array]) -> Array:
         code, inputs = self.code, [*self.captured, *jax.tree.leaves(args)]
-        return jnp.asarray(*jax.core.eval_jaxpr(code.jaxpr, code.consts, *inputs))
+        return jnp.asarray(*eval_jaxpr(code.jaxpr, code.consts, *inputs))
 
     @property
     def reads(self) -> list[bool]:

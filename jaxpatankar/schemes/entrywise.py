@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend import shaped
+from .._backend import ShapedArray, eval_context, eval_jaxpr, shaped
 from ..model.passes.dependence import Marks, Tracker, labelled
 from ..systems.base import tried
 from .closures import Closure
@@ -115,16 +114,16 @@ def _mixes(closure: Closure) -> bool:
     if result.depends is None or np.equal(*result.depends.nonzero()).all():
         return False
     # The tracker also suspects what it cannot follow, such as a look-up in a table.
-    with jax.core.eval_context():
+    with eval_context():
         return _is_seen_to_mix(closure)
 
 
 def _is_seen_to_mix(closure: Closure) -> bool:
     """Change some entries, at many magnitudes, and look at the others."""
     random, code = np.random.default_rng(0), closure.code
-    call = jax.jit(functools.partial(jax.core.eval_jaxpr, code.jaxpr, code.consts))
+    call = jax.jit(functools.partial(eval_jaxpr, code.jaxpr, code.consts))
 
-    def draw(like: jax.core.ShapedArray, size: float = 1.0) -> np.ndarray:
+    def draw(like: ShapedArray, size: float = 1.0) -> np.ndarray:
         return np.asarray(size * random.uniform(0.5, 2, like.shape), like.dtype)
 
     *given, h = map(shaped, code.jaxpr.invars)

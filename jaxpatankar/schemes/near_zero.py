@@ -52,7 +52,7 @@ class NearZero(NamedTuple):
         empty = negligible(end)
         faint = tuple(x <= empty / float(jnp.finfo(h.dtype).eps) for x in end)
         if model.rates.is_polynomial:
-            may_dip = tuple(x | model.adaptive for x in faint)
+            may_dip = tuple(x | model.facts.adaptive for x in faint)
             return cls(Linearisation.at(model, t, y, start), empty, may_dip, None)
         frozen, (time, old), raised, dt = lax.stop_gradient((model, start, y, h))
         rates, network = frozen.rates(time, raised), frozen.network
@@ -75,7 +75,7 @@ class NearZero(NamedTuple):
         )
         straight = model.by_sign(straight, False)
         may_dip = tuple(
-            a | b | (is_tried & (finite != 0) & model.adaptive)
+            a | b | (is_tried & (finite != 0) & model.facts.adaptive)
             for a, b, is_tried, finite in zip(straight, faint, tried, smooth)
         )
         fixed = (at_least(x, _SHARE_OF_END * new) for x, new in zip(raised, end))

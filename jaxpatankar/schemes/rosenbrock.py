@@ -289,6 +289,6 @@ class RosenbrockPatankar(Scheme):
             model.any_negative(first) | (fine & model.any_negative(last)),
             needs and needs.met_by(lambda: interpolant(needs), y),
             model.by_sign(tuple(at_least(-x, 0) for x in guess.y), 0)
-            if model.may_hide_demands
+            if model.facts.may_hide_demands
             else None,
         )

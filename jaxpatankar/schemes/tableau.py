@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence, Sized
 from typing import SupportsFloat, TypeVar
 
-import jax
-import jax.core
 import numpy as np
 from jax import Array
 
+from .._backend import Tracer
 from .._pytrees import is_concrete
 from .denominators import Coefficient
 
@@ -31,7 +30,7 @@ def coefficient(value: SupportsFloat, name: str) -> Coefficient:
 
 def known(value: Coefficient) -> float | None:
     """The value of a coefficient, or `None` while it is traced."""
-    return None if isinstance(value, jax.core.Tracer) else float(value)
+    return None if isinstance(value, Tracer) else float(value)
 
 
 def entries(row: Sequence[T] | np.ndarray | Array) -> Sequence[T]:

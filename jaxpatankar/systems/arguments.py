@@ -4,18 +4,16 @@ JAX's integers wrap round, and `10 ** -7` is zero among them. So each becomes a 
 unless the model needs an integer there, as it does for an index.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr
 
-from .._backend import equations, name_of, shaped
+from .._backend import Jaxpr, equations, name_of, shaped
 from .._compiled import ask_for_integers
 from .._pytrees import is_array
 from .._types import Args, State
-from ..model.description import MassAction, RateLaws
 from ..model.packing import Packing
 from .base import System, tried
 
@@ -40,24 +38,17 @@ def with_python_arithmetic(
         def uses(t: Array, state: State) -> None:
             given = converted(chosen)
             found = system.describe(y, given)
-            if not isinstance(found, MassAction | RateLaws):
-                found.rates(t, state)
+            if not found.reacts:
+                found.traced(t, state)
             for use in others:
                 use(t, state, given)
 
         time = jax.ShapeDtypeStruct((), packing.dtype)
         return tried(lambda: jax.make_jaxpr(uses)(time, packing.abstract_state()).jaxpr)
 
-    def convertible(some: list[int]) -> Iterator[int]:
-        if traced(some) is not None:
-            yield from some
-        elif len(some) > 1:
-            yield from convertible(some[::2])
-            yield from convertible(some[1::2])
-
     if traced(whole) is not None:
         return converted(whole)
-    chosen = [] if traced([]) is None else list(convertible(whole))
+    chosen = [] if traced([]) is None else [k for k in whole if traced([k]) is not None]
     if (jaxpr := traced(chosen)) is None or _multiplies_integers(jaxpr):
         ask_for_integers()
     return converted(chosen)

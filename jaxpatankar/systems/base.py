@@ -1,17 +1,22 @@
 """What every kind of system does: it describes itself."""
 
 import abc
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._types import Args, Number, Numbers, Species, State, WhenEmpty
-from ..model.description import Description, MassAction
+from ..linear.network import OUTSIDE
+from ..linear.stoichiometry import Stoichiometry
+from ..model.description import Description
 from ..model.packing import Packing
+from ..model.traced import Traced
 
 T = TypeVar("T")
 RateFunction = Callable[[Array, State, Args], Numbers]
@@ -44,14 +49,7 @@ class System(eqx.Module):
 
     def reads_labels(self, labelled: State, whole: State, args: Args) -> bool:
         """Whether to read a pandas object as a dict, and not as the `whole` array."""
-
-        def rates(y: State) -> None:
-            description = self.describe(y, args)
-            assert not isinstance(description, MassAction)
-            description.rates(jnp.zeros(()), y)
-
-        trace = jax.make_jaxpr(rates)
-        return tried(trace, whole) is None and tried(trace, labelled) is not None
+        return tried(lambda: self.describe(whole, args)) is None
 
     def complete(self, y0: State, args: Args = None) -> State:
         """The full initial state, for a system that has defaults for some of it."""
@@ -71,7 +69,38 @@ class System(eqx.Module):
 
     @abc.abstractmethod
     def describe(self, y: State, args: Args) -> Description:
-        """The pattern of flows and the function for their rates, at states like `y`."""
+        """The rates and what they do, at states like `y`."""
+
+
+def of_flows(
+    packing: Packing,
+    rates: Traced,
+    src: ArrayLike,
+    dst: ArrayLike,
+    spatial: bool = False,
+) -> Description:
+    """Plain flows between the species or, if `spatial`, between all components."""
+    size = packing.size * (math.prod(packing.grid) if spatial else 1)
+    stoichiometry = Stoichiometry.of_flows(src, dst, size)
+    return Description(packing, rates, stoichiometry, np.ones(size), spatial)
+
+
+def with_outside(
+    inner: Description,
+    source: RateFunction | None,
+    sink: RateFunction | None,
+    evaluate: Callable[[str, Array, State], Array],
+) -> Description:
+    """Add any source and sink of every component, which `evaluate` gives by name."""
+    every = np.arange(len(inner.weights))
+    ends = {"source": (source, OUTSIDE, every), "sink": (sink, every, OUTSIDE)}
+    for name, (fn, src, dst) in ends.items():
+        if fn is not None:
+            rates = Traced.of(
+                lambda t, y, name=name: [evaluate(name, t, y)], inner.packing
+            )
+            inner += of_flows(inner.packing, rates, src, dst, inner.spatial)
+    return inner
 
 
 def checked_policy(when_empty: WhenEmpty) -> WhenEmpty:
@@ -84,13 +113,13 @@ def checked_policy(when_empty: WhenEmpty) -> WhenEmpty:
     return when_empty
 
 
-def tried(trace: Callable[..., T], *inputs: object) -> T | None:
+def tried(trace: Callable[[], T]) -> T | None:
     """The result of tracing a user's function on trial, or `None` if that fails.
 
     A mistake in the function is raised later, when it is traced in earnest.
     """
     try:
-        return trace(*inputs)
+        return trace()
     except Exception:
         return None
 

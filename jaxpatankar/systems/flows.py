@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._types import Args, Numbers, Species, State, WhenEmpty
-from ..linear.network import OUTSIDE, PairFlows, Rates
+from ..linear.network import OUTSIDE, Pair, PairFlows
 from ..linear.vectors import accumulate
-from ..model.description import NamedFlows
+from ..model.description import Description
 from ..model.packing import Packing, is_named
 from ..model.signs import both_ways, followed
-from .base import System, call_explaining, checked_policy
+from ..model.traced import Traced
+from .base import System, call_explaining, checked_policy, of_flows
 from .inputs import without_signs
 
 Ends = tuple[Species | None, Species | None]
@@ -88,10 +89,11 @@ class Flows(System):
         signed = {packing.index(name, "`signed`") for name in self.signed}
         return dataclasses.replace(packing, signed=tuple(sorted(signed)))
 
-    def describe(self, y: State, args: Args) -> NamedFlows:
+    def describe(self, y: State, args: Args) -> Description:
         packing = self._packing(y)
+        pairs: list[Pair] = []
 
-        def rates(t: Array, state: State) -> Rates:
+        def rates(t: Array, state: State) -> list[Array]:
             flows = _numbered(call_explaining(self.fn, t, state, args), packing)
             terms = []
             for (src, dst), rate in flows.items():
@@ -99,9 +101,12 @@ class Flows(System):
                     terms += zip([(src, dst), (dst, src)], both_ways(rate))
                 else:
                     terms.append(((src, dst), rate))
-            return accumulate(terms)
+            flows = accumulate(terms)
+            pairs.extend(sorted(flows))
+            return [flows[pair] for pair in pairs]
 
-        found = NamedFlows(packing, rates)
+        traced = Traced.of(rates, packing)
+        found = of_flows(packing, traced, *np.reshape(pairs, (-1, 2)).T)
         return followed(found) if self.when_empty == "follow" else found
 
 

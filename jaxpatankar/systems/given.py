@@ -12,7 +12,7 @@ from jax import Array
 from .._types import Args, Numbers, Species, State
 from ..mechanisms.mechanism import Mechanism
 from ..mechanisms.spelling import listed, require_among
-from ..model.description import Constant
+from ..model.mass_action import Constant
 from ..model.packing import Packing, float_type
 from ..native import unstack
 from .inputs import as_numbers, as_state

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol, cast
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend import Tracer
 from .._types import Args, Species, State
 from ..model.packing import is_named, name_of
 from .base import System
@@ -32,7 +32,7 @@ def as_numbers(value: object, name: str) -> Array | np.ndarray:
         return value
     try:
         leaves = (x for x in jax.tree.leaves(value) if not isinstance(x, int | float))
-        traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
+        traced = any(isinstance(x, Tracer) for x in leaves)
         array = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -83,7 +83,7 @@ def on_host(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or `None` if it is traced or on other hosts."""
     if type(value) is np.ndarray:
         return value
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return None
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return None

@@ -11,17 +11,19 @@ import numpy as np
 from jax import Array
 
 from .._types import WhenEmpty
-from ..linear.network import OUTSIDE, Rates
-from ..linear.unrolled import Stoichiometry
+from ..linear.network import OUTSIDE
+from ..linear.stoichiometry import Stoichiometry
 from ..mechanisms import pools
 from ..mechanisms.formula import Formula, names_in
 from ..mechanisms.guarding import Flow, Guarding, find_guarding
 from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
 from ..mechanisms.spelling import did_you_mean
-from ..model.description import Constant, Factors, MassAction, RateLaws
+from ..model.description import Description, RateLaws
 from ..model.formulas import Evaluation, Unknown
+from ..model.mass_action import Constant, Factors, MassAction
 from ..model.packing import Packing
 from ..model.signs import both_ways
+from ..model.traced import Traced
 
 # A whole order up to this is a product, whose derivatives at zero need no care.
 _MOST_REPEATED_FACTORS = 4
@@ -165,7 +167,7 @@ class Kinetics:
         """The species, as a state has them."""
         return list(map(str, packing.names or self.mechanism.species))
 
-    def describe(self, packing: Packing, args: Values) -> MassAction | RateLaws:
+    def describe(self, packing: Packing, args: Values) -> Description:
         """For states of this packing, whose `signed` are the unguarded."""
         own, flows = self.mechanism, self.guarding.flows
         order = self.order(packing)
@@ -177,33 +179,33 @@ class Kinetics:
         changes = [flow.change for flow in flows]
         changes += [{i: -count for i, count in x.items()} for x in changes[one_way:]]
         place = {pools.OUTSIDE: OUTSIDE, **dict(enumerate(position))}
-        stoichiometry = [
-            Stoichiometry(
-                tuple((place[src], place[dst], mass) for src, dst, mass in transfers),
-                tuple((place[i], float(count)) for i, count in change.items()),
-            )
-            for transfers, change in zip(self.pools.transfers(changes), changes)
+        transfers = [
+            [(place[src], place[dst], mass) for src, dst, mass in own]
+            for own in self.pools.transfers(changes)
         ]
-        laws = self.evaluation(
-            [flow.rate for flow in flows], args, order, packing.dtype
-        )
-        if self.mechanism.is_mass_action:
-            factors = [_factors(x, position) for x in own.reactions if x.change]
-            return MassAction(
-                packing, laws.each(packing.dtype), factors, stoichiometry, weights
-            )
+        changes = [{place[i]: float(count) for i, count in x.items()} for x in changes]
+        stoichiometry = Stoichiometry.of_reactions(changes, transfers, len(order))
+        formulas = self.evaluation([x.rate for x in flows], args, order, packing.dtype)
 
-        def rates(t: Array, y: Array) -> Rates:
-            found = laws.stacked(t, y)
+        def evaluate(t: Array, y: Array) -> list[Array]:
+            found = formulas.stacked(t, y)
             if one_way == len(flows):
-                return {0: found}
-            return {0: jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])}
+                return [found]
+            return [jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])]
 
-        demands = [(k, place[i]) for k, x in enumerate(flows) for i in x.demands]
-        back = enumerate(flows[one_way:], len(flows))
-        demands += [(k, place[i]) for k, x in back for i in x.reverse_demands]
-        reversible = [k for k, flow in enumerate(flows) if flow.reversible]
-        return RateLaws(packing, rates, stoichiometry, weights, demands, reversible)  # pyright: ignore[reportArgumentType]
+        if own.is_mass_action:
+            factors = [_factors(x, position) for x in own.reactions if x.change]
+            rates, laws = MassAction(formulas.each(packing.dtype), factors), None
+        else:
+            demands = [(k, place[i]) for k, x in enumerate(flows) for i in x.demands]
+            back = enumerate(flows[one_way:], len(flows))
+            demands += [(k, place[i]) for k, x in back for i in x.reverse_demands]
+            laws = RateLaws(demands, [k for k, x in enumerate(flows) if x.reversible])
+            rates = Traced.of(evaluate, packing.unnamed())
+        weights = np.array(weights)
+        return Description(
+            packing, rates, stoichiometry, weights, local=True, laws=laws
+        )
 
 
 def _factors(reaction: Reaction, position: Sequence[int]) -> Factors:

@@ -6,11 +6,11 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import Tracer
 
+from .._backend import Tracer
 from .._types import Args, State
 from ..mechanisms.spelling import did_you_mean
-from ..model.description import Constant
+from ..model.mass_action import Constant
 from ..model.packing import is_named
 from .given import constants
 from .kinetics import Kinetics

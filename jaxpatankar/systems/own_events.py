@@ -11,7 +11,7 @@ from .._types import Args, State
 from ..mechanisms.conditions import Condition
 from ..mechanisms.formula import Formula, call, names_in
 from ..mechanisms.mechanism import Reset
-from ..model.description import Constant
+from ..model.mass_action import Constant
 from ..model.packing import Packing, is_named
 from ..model.passes.recognition import Kind, known_as
 from .base import OwnEvent

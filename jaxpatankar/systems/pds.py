@@ -5,14 +5,23 @@ import warnings
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._types import Args, Numbers, State, WhenEmpty
-from ..linear.network import FORWARD, SINK, SOURCE, Rates
-from ..model.description import FlowMatrix
+from ..model.description import Description
 from ..model.packing import Packing
+from ..model.passes.dependence import Marks, Tracker
 from ..model.signs import followed
-from .base import RateFunction, System, call_explaining, checked_policy
+from ..model.traced import Traced
+from .base import (
+    RateFunction,
+    System,
+    call_explaining,
+    checked_policy,
+    of_flows,
+    with_outside,
+)
 
 
 class PDS(System):
@@ -59,7 +68,7 @@ class PDS(System):
                 stacklevel=4,
             )
 
-    def describe(self, y: State, args: Args) -> FlowMatrix:
+    def describe(self, y: State, args: Args) -> Description:
         packing = Packing.of(y)
         n = packing.size
         if packing.grid:
@@ -69,19 +78,19 @@ class PDS(System):
                 "`Flows` for a grid."
             )
 
-        def evaluate(t: Array, state: State) -> Rates:
-            rates: Rates = {}
-            for key, name, shape in (
-                (FORWARD, "production", (n, n)),
-                (SOURCE, "source", (n,)),
-                (SINK, "sink", (n,)),
-            ):
-                if (fn := getattr(self, name)) is not None:
-                    value = call_explaining(fn, t, state, args)
-                    rates[key] = _checked(value, name, shape, packing)
-            return rates
+        def evaluate(name: str, t: Array, state: State) -> Array:
+            value = call_explaining(getattr(self, name), t, state, args)
+            return _checked(
+                value, name, (n, n) if name == "production" else (n,), packing
+            )
 
-        found = FlowMatrix(packing, evaluate)
+        matrix = Traced.of(lambda *point: [evaluate("production", *point)], packing)
+        inputs = [Marks.unknown(x.shape) for x in matrix.closed.in_avals]
+        (marks,) = Tracker(0).run(matrix.closed, inputs)
+        dst, src = (marks.nonzero & ~np.eye(n, dtype=bool)).nonzero()
+        rates = Traced.of(lambda *point: [matrix(*point)[0][dst, src]], packing)
+        found = of_flows(packing, rates, src, dst)
+        found = with_outside(found, self.source, self.sink, evaluate)
         return followed(found) if self.when_empty == "follow" else found
 
 

@@ -1,12 +1,10 @@
 """`Reactions`: a mechanism, joined to a user's state and constants."""
 
-import collections
-import contextlib
 import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
 
@@ -21,7 +19,7 @@ from ..mechanisms.invariants import conservation_laws
 from ..mechanisms.mechanism import Amounts, Mechanism
 from ..mechanisms.parser import parse
 from ..mechanisms.pools import chosen_sum
-from ..model.description import MassAction, RateLaws
+from ..model.description import Description
 from ..model.packing import is_named
 from . import given
 from .base import OwnEvent, System, checked_policy
@@ -29,9 +27,6 @@ from .inputs import without_signs
 from .kinetics import Kinetics
 from .observing import Trajectory, observe
 from .own_events import as_event
-
-# A value that is set in a copy is meant for one of the next solves.
-_MOST_COPIES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,10 +37,6 @@ class _Analysis:
     chosen: tuple[tuple[int, Fraction], ...]
     when_empty: WhenEmpty
     mechanism: Mechanism = dataclasses.field(compare=False)
-    copies: collections.deque[tuple[str, dict[str, float]]] = dataclasses.field(
-        compare=False, default_factory=lambda: collections.deque(maxlen=_MOST_COPIES)
-    )
-    """The last dicts that `y0` and `args` gave, in which values may be set."""
     idle: dict[frozenset[str], list[str]] = dataclasses.field(
         compare=False, default_factory=dict
     )
@@ -61,27 +52,6 @@ class _Analysis:
         y0 = {name: values[name] for name in species if name in values}
         return {"y0": y0, "args": {k: x for k, x in values.items() if k not in y0}}
 
-    def copy_of(self, name: str) -> dict[str, float]:
-        self.copies.append((name, copy := dict(self.defaults[name])))
-        return copy
-
-    def lost_changes(self, inputs: Mapping[str, object]) -> Iterator[str]:
-        """Warnings of values that were set in a copy, but left out of a call."""
-        for name, copy in tuple(self.copies):
-            own, defaults = inputs[name], self.defaults[name]
-            changed = [k for k, x in copy.items() if x is not defaults.get(k)]
-            if not changed:
-                continue
-            with contextlib.suppress(ValueError):
-                del self.copies[[x is copy for _, x in self.copies].index(True)]
-            if own is not None and not isinstance(own, Mapping):
-                continue
-            if lost := [k for k in changed if k not in (own or ())]:
-                yield (
-                    f"`.{name}` gives a copy, so setting {lost[0]!r} in it does "
-                    f"nothing here. Pass `{name}={{{lost[0]!r}: ...}}` to the solve."
-                )
-
     def never_running(self, present: frozenset[str]) -> list[str]:
         if (found := self.idle.get(present)) is None:
             self.idle.clear()
@@ -92,12 +62,6 @@ class _Analysis:
     def laws(self) -> list[Amounts]:
         changes = [reaction.change for reaction in self.mechanism.reactions]
         return conservation_laws(changes, range(len(self.mechanism.species)))
-
-
-class _FileText(str):
-    """The text of a file in any format, with what its reader made of it."""
-
-    mechanism: Mechanism
 
 
 class Reactions(System):
@@ -139,8 +103,7 @@ class Reactions(System):
                 f"`text` must be a string, but got a {type(text).__name__}. Join a "
                 "list of lines with newlines, or use `Reactions.from_file`."
             )
-        mechanism = text.mechanism if isinstance(text, _FileText) else parse(text)
-        self._analysis = _analysed(str(text), mechanism, conserve, when_empty)
+        self._analysis = _analysed(text, parse(text), conserve, when_empty)
 
     @classmethod
     def from_file(
@@ -164,12 +127,12 @@ class Reactions(System):
             ValueError: If the file is wrong, or has a feature that is not supported.
         """
         try:
-            content, mechanism = read_file(Path(path), encoding)
-            text = _FileText(content)
-            text.mechanism = mechanism
-            return cls(text, conserve=conserve, when_empty=when_empty)
+            analysis = _analysed(*read_file(Path(path), encoding), conserve, when_empty)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
+        model = object.__new__(cls)  # `__init__` would read the text as our own format.
+        object.__setattr__(model, "_analysis", analysis)
+        return model
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -179,12 +142,12 @@ class Reactions(System):
     @property
     def y0(self) -> dict[str, float]:
         """A copy of the text's initial amounts, with zero for the other species."""
-        return self._analysis.copy_of("y0")
+        return dict(self._analysis.defaults["y0"])
 
     @property
     def args(self) -> dict[str, float]:
         """A copy of the named constants to which the text gives a value."""
-        return self._analysis.copy_of("args")
+        return dict(self._analysis.defaults["args"])
 
     @property
     def invariants(self) -> list[dict[str, int]]:
@@ -239,14 +202,14 @@ class Reactions(System):
 
     def review(self, y0: State, args: Args, dosed: Collection[Species] | None) -> None:
         analysis = self._analysis
-        doubts = list(analysis.lost_changes({"y0": y0, "args": args}))
         amounts = {} if y0 is None else y0
         partial = isinstance(amounts, Mapping) and len(amounts) < len(self.species)
         plain = analysis.mechanism.is_mass_action and not analysis.mechanism.initial
         if partial and plain and dosed is not None:
-            doubts += analysis.never_running(frozenset(map(str, [*amounts, *dosed])))
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+            for doubt in analysis.never_running(
+                frozenset(map(str, [*amounts, *dosed]))
+            ):
+                warnings.warn(doubt, stacklevel=3)
 
     def reads_labels(self, labelled: State, whole: State, args: Args) -> bool:
         # With every species in its place it is an array state too, and gives an array.
@@ -271,7 +234,7 @@ class Reactions(System):
         kinetics = self._analysis.kinetics
         return [as_event(kinetics, reset) for reset in kinetics.mechanism.resets]
 
-    def describe(self, y: State, args: Args) -> MassAction | RateLaws:
+    def describe(self, y: State, args: Args) -> Description:
         kinetics = self._analysis.kinetics
         packing = given.packing_of(kinetics, y)
         constants = given.constants(kinetics.mechanism, args, packing.grid)

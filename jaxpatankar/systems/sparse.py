@@ -8,15 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from .._backend import Tracer
 from .._types import Args, Numbers, State, WhenEmpty
-from ..linear.network import FORWARD, SINK, SOURCE, Rates
-from ..model.description import FlowList
+from ..model.description import Description
 from ..model.packing import Packing
 from ..model.signs import followed
-from .base import RateFunction, System, call_explaining, checked_policy
+from ..model.traced import Traced
+from .base import (
+    RateFunction,
+    System,
+    call_explaining,
+    checked_policy,
+    of_flows,
+    with_outside,
+)
 
 
 class SparsePDS(System):
@@ -93,7 +100,7 @@ class SparsePDS(System):
     def amounts(self, y: State) -> State:
         return jax.tree.map(abs, y) if self.when_empty == "follow" else y
 
-    def describe(self, y: State, args: Args) -> FlowList:
+    def describe(self, y: State, args: Args) -> Description:
         if isinstance(y, Mapping):
             raise ValueError(
                 "`y0` is a dict, whose entries have no fixed order for `src` and `dst` "
@@ -110,19 +117,19 @@ class SparsePDS(System):
                 )
         moves = self.src != self.dst
 
-        def evaluate(t: Array, state: State) -> Rates:
-            def flat(name: str, shape: tuple[int, ...]) -> Array:
-                value = call_explaining(getattr(self, name), t, state, args)
-                return _flat(value, name, shape, packing)
+        def evaluate(name: str, t: Array, state: State) -> Array:
+            value = call_explaining(getattr(self, name), t, state, args)
+            return _flat(
+                value, name, moves.shape if name == "rates" else shape, packing
+            )
 
-            flows = flat("rates", moves.shape)
-            rates: Rates = {FORWARD: flows if moves.all() else flows[moves]}
-            for key, name in ((SOURCE, "source"), (SINK, "sink")):
-                if getattr(self, name) is not None:
-                    rates[key] = flat(name, shape)
-            return rates
+        def rates(t: Array, state: State) -> list[Array]:
+            flows = evaluate("rates", t, state)
+            return [flows if moves.all() else flows[moves]]
 
-        found = FlowList(packing, evaluate, self.src[moves], self.dst[moves])
+        ends = self.src[moves], self.dst[moves]
+        found = of_flows(packing, Traced.of(rates, packing), *ends, spatial=True)
+        found = with_outside(found, self.source, self.sink, evaluate)
         return followed(found) if self.when_empty == "follow" else found
 
 

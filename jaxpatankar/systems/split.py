@@ -1,17 +1,20 @@
 """Systems stated as a sum of terms, for additive methods."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from .._types import Args, State
-from ..linear.network import Rates
-from ..model.description import Terms
+from ..linear.network import OUTSIDE
+from ..model.description import Description
 from ..model.packing import Packing
-from .base import System, call_explaining
+from ..model.traced import Traced
+from .base import System, call_explaining, of_flows
 from .inputs import as_state
 
 
@@ -42,14 +45,18 @@ class Split(System):
     def amounts(self, y: State) -> State:
         return jax.tree.map(abs, y)
 
-    def describe(self, y: State, args: Args) -> Terms:
+    def describe(self, y: State, args: Args) -> Description:
         packing = Packing.of(y)
 
-        def evaluate(t: Array, state: State) -> Rates:
+        def evaluate(t: Array, state: State) -> list[Array]:
             terms = _checked(call_explaining(self.fn, t, state, args), state)
-            return {k: packing.stack().pack(term)[0] for k, term in enumerate(terms)}
+            return [packing.stack().pack(term)[0] for term in terms]
 
-        return Terms(packing, evaluate)
+        terms = Traced.of(evaluate, packing)
+        species = np.tile(np.arange(packing.size), len(terms.closed.out_avals))
+        return dataclasses.replace(
+            of_flows(packing, terms, OUTSIDE, species), signed=True
+        )
 
 
 def _checked(given: Sequence[State], state: State) -> list[State]:

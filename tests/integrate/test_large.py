@@ -196,7 +196,7 @@ backwards_only.defvjp(lambda y: (y, None), lambda _, bar: (bar,))
 def test_without_a_jacobian_the_default_warns_and_rosenbrock_refuses(
     rates, cause, monkeypatch
 ):
-    for module in ("forms", "jacobian"):
+    for module in ("passes.dependence", "jacobian"):
         limit = f"jaxpatankar.model.{module}.JACOBIAN_LIMITS"
         monkeypatch.setattr(limit, Limits(1000, 10**6))
     ring = jp.SparsePDS(SRC[:N], DST[:N], rates)

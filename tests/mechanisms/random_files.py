@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxpatankar as jp
 from jaxpatankar.model.linearisation import Linearisation
-from jaxpatankar.model.traced import Held
+from jaxpatankar.model.traced import DiscreteState
 from jaxpatankar.native import in_kernel
 from jaxpatankar.systems.reactions import mechanism_of
 
@@ -33,16 +33,16 @@ def step_parts(system, native, choices, t, args, h, right_side):
     y, args = system.filled_in(None, args)
     description = system.describe(y, args)
     packing = dataclasses.replace(description.packing, native=native)
-    description = description._replace(packing=packing)
+    description = dataclasses.replace(description, packing=packing)
     model = jp.RosenbrockPatankar().model_of(description, "auto", "adaptive")
     choices.append(f"{model.choice.layout} rates, {model.choice.jacobian} Jacobian")
     packing = model.packing
 
     def parts(model, t, y, h, right_side):
         if model.switches:
-            unset = Held(h, jnp.full(len(model.switches.facts), jnp.nan))
+            unset = DiscreteState(h, jnp.full(len(model.switches), jnp.nan))
             _, modes = model.during(None, unset).switches(t, y)
-            model = model.during(None, Held(h, modes))
+            model = model.during(None, DiscreteState(h, modes))
         slopes = Linearisation.at(model, t, y, (t, y))
         drift = slopes.drift() or tuple(map(jnp.zeros_like, y))
         solved = slopes.factor(h)[0](right_side)

@@ -86,7 +86,7 @@ def test_the_standard_rate_functions(tmp_path, rate, right):
     (path := tmp_path / "one.eqn").write_text(f"#EQUATIONS\nA = B : {rate};")
     model = jp.Reactions.from_file(path)
     args = {"TEMP": 250.0}
-    constant = model.describe(model.complete(None), args).constants[0]
+    constant = model.describe(model.complete(None), args).rates.constants[0]
     assert constant == pytest.approx(right)
 
 

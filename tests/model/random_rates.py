@@ -21,7 +21,7 @@ from jax.scipy import special
 import jaxpatankar as jp
 from jaxpatankar.model.build import build_model
 from jaxpatankar.model.linearisation import Linearisation
-from jaxpatankar.model.traced import Held
+from jaxpatankar.model.traced import DiscreteState
 from jaxpatankar.native import in_kernel
 
 from ..compiling import QUICK_FLAGS
@@ -221,7 +221,7 @@ def as_rewritten(model, t, y, later):
     packing, held, distances = model.packing, None, [-jnp.ones(1)] * 2
     y, later = packing.pack(y), (later[0], packing.pack(later[1]))
     if model.switches:
-        free = Held(jnp.asarray(LAG), jnp.full(len(model.switches.facts), jnp.nan))
+        free = DiscreteState(jnp.asarray(LAG), jnp.full(len(model.switches), jnp.nan))
         held = free._replace(modes=model.during(None, free).switches(t, y)[1])
         distances = [model.during(None, held).switches(*x)[0] for x in ((t, y), later)]
     model = model.during(None, held)

@@ -23,7 +23,7 @@ from .random_rates import KNOTS, NAMES, VALUES, named
 def switches(factor):
     system = jp.Flows(lambda t, y, _: {(0, 1): y[0] * factor(t, y).sum()})
     found = build_model(system.describe(np.ones(2), None), steps="adaptive").switches
-    return len(found.facts) if found else 0
+    return len(found) if found else 0
 
 
 def test_a_helper_with_the_name_of_one_of_jax():

@@ -7,8 +7,6 @@ takes of that factor. This is read from the pattern alone, so it errs towards to
 
 import collections
 import dataclasses
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +16,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ...linear.matrices import Product, from_entries
 from ...linear.vectors import Vector
-from ..choice import JACOBIAN_LIMITS, MOST_UNROLLED_SPECIES
-from ..description import Description, FlowList, MassAction, NamedFlows, RateLaws
-from ..ends import as_leaves, ends_of_flows
+from ..description import Description
+from ..mass_action import MassAction
 from ..packing import Packing
-from ..passes.dependence import Tracker, labelled
-from ..traced import Traced
+
+# A chain of amplifying flows through more components than this is limited advection.
+_LONGEST_FOOD_CHAIN = 40
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,59 +50,37 @@ class _Pattern(NamedTuple):
     factors: sparse.csr_array
 
 
-def find_regrowth(description: Description, rates: Traced | None) -> Regrowth | None:
-    """What may regrow, if anything. `rates` are those of all but mass action."""
-    if isinstance(description, MassAction):
-        pattern = _of_reactions(description)
-    elif rates is None or (pattern := _of_flows(description, rates)) is None:
+def find_regrowth(description: Description) -> Regrowth | None:
+    """What may regrow, if anything."""
+    if description.signed:
         return None
-    amplifies, made, catalysts = _amplification(pattern)
+    change, rates = description.stoichiometry.change, description.rates
+    if not description.reacts:  # What was declared to be no amount has no trough.
+        packing = description.packing
+        declared = np.setdiff1d(packing.signed, packing.followed)
+        change = sparse.csr_array(
+            change.multiply(~np.isin(description.species, declared))
+        )
+    if isinstance(rates, MassAction):
+        factors = _of_low_order(rates, change.shape)
+    elif (factors := description.reads) is None:
+        # So many dependences are taken to hold one on every product.
+        factors = sparse.csr_array(change.maximum(0))
+    amplifies, made, catalysts = _amplification(_Pattern(change, factors))
     if not made.any():
         return None
-    if isinstance(description, FlowList):
-        return Regrowth(made, _fields(pattern.change, amplifies, made))
+    if description.spatial:
+        return Regrowth(made, _fields(change, amplifies, made))
     return Regrowth(made | catalysts, None)
 
 
-def _matrix(rows: Sequence[Sequence[tuple[int, float]]], size: int) -> sparse.csr_array:
-    entries = [(k, *entry) for k, row in enumerate(rows) for entry in row]
-    return from_entries((len(rows), size), *np.reshape(entries, (-1, 3)).T)
-
-
-def _of_reactions(reactions: MassAction) -> _Pattern:
-    size = reactions.packing.size
-    # A rate of higher order in a species fades faster than that species does.
-    orders = _matrix(reactions.factors, size)
+def _of_low_order(rates: MassAction, shape: tuple[int, int]) -> sparse.csr_array:
+    """A rate of higher order in a species fades faster than that species does."""
+    entries = [(k, *entry) for k, row in enumerate(rates.factors) for entry in row]
+    orders = from_entries(shape, *np.reshape(entries, (-1, 3)).T)
     orders.data = (orders.data <= 1).astype(float)
     orders.eliminate_zeros()
-    return _Pattern(_matrix([x.change for x in reactions.stoichiometry], size), orders)
-
-
-def _of_flows(description: Description, rates: Traced) -> _Pattern | None:
-    packing = description.packing
-    count = packing.size * math.prod(packing.grid)
-    in_cells = isinstance(description, NamedFlows | RateLaws)
-    cells = math.prod(packing.grid) if in_cells else 1
-    size = count // cells
-    if isinstance(description, RateLaws):
-        change = _matrix([x.change for x in description.stoichiometry], size)
-    elif ends := ends_of_flows(description, rates.keys):
-        src, dst = (np.concatenate(x)[::cells] // cells for x in zip(*ends.values()))
-        leaves, enters = (
-            from_entries((len(x), size), np.flatnonzero(x >= 0), x[x >= 0])
-            for x in (src, dst)
-        )
-        change = enters - leaves
-    else:
-        return None
-    state = [labelled(x, size) for x in as_leaves(packing, np.arange(count) // cells)]
-    found = Tracker(JACOBIAN_LIMITS.entries).dependences(rates.closed, state, size)
-    if found is None:  # So many dependences are taken to hold one on every product.
-        return _Pattern(change, sparse.csr_array(change.maximum(0)))
-    entries = sparse.vstack(found, "coo")
-    return _Pattern(
-        change, from_entries(change.shape, entries.row // cells, entries.col)
-    )
+    return orders
 
 
 def _amplification(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -169,7 +145,7 @@ def _fields(
     field, sizes = groups(~amplifies, made)
     if (alone := made & (sizes == 1)).any():
         chain, lengths = groups(amplifies, alone)
-        advected = alone & (lengths > MOST_UNROLLED_SPECIES)
+        advected = alone & (lengths > _LONGEST_FOOD_CHAIN)
         field = np.where(advected, chain + len(made), field)
     names, rows = np.unique(field[made], return_inverse=True)
     return from_entries((len(names), len(made)), rows, np.flatnonzero(made))

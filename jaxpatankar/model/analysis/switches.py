@@ -6,32 +6,28 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._types import State
 from ...linear.guards import with_value
-from ...linear.network import Rates
-from ..passes.modes import Locking, Switch, may_switch
-from ..packing import Packing
-from ..traced import Traced
+from ..passes.modes import FixedModes, Switch, may_switch
 from ..passes.tracked import Input, Sign, Tracked, constant
+from ..traced import Traced
 
 
 class Switching(NamedTuple):
-    """Rates that take `Held`, and what tells when its modes must change."""
+    """Rates that take `DiscreteState`, and what tells when its modes must change."""
 
     rates: Traced
     watch: Traced
-    """Gives the distances under the key 0, and the modes that are right under 1."""
-    timed: np.ndarray
+    """Gives the distances, and the modes that are right."""
+    timed: tuple[bool, ...]
     """Whether each distance depends on nothing but t."""
 
 
 def find_switches(
-    rates: Traced, packing: Packing, signed: bool, kinks: Input
+    rates: Traced, signed: bool, kinks: Input
 ) -> tuple[Switching | None, str | None]:
     """The switches in some rates, and a place where others cannot be held, if any.
 
@@ -39,7 +35,7 @@ def find_switches(
     """
     if not may_switch(rates.closed):
         return None, None
-    closed = rates.only(rates.keys).closed
+    closed, packing = rates.closed, rates.packing
     free = [signed or k in packing.signed for k in range(packing.size)]
     signs = [
         Sign.ANY if x else Sign.NON_NEGATIVE
@@ -48,48 +44,46 @@ def find_switches(
 
     def run(
         t: Array, state: State, lag: Array, modes: Array | None
-    ) -> tuple[Locking, list[Tracked]]:
+    ) -> tuple[FixedModes, list[Tracked]]:
         leaves = zip(jax.tree.leaves(state), signs)
         inputs = [
             Tracked(t, Input.TIME, Sign.ANY),
             *(Tracked(x, Input.STATE, sign) for x, sign in leaves),
-            *[constant(lag)] * len(rates.held),
+            *[constant(lag)] * len(rates.discrete),
         ]
-        locking = Locking(modes, kinks)
-        return locking, locking.run(closed, inputs)
+        fixed = FixedModes(modes, kinks)
+        return fixed, fixed.run(closed, inputs)
 
     timed: list[bool] = []
     unwatched: list[str] = []
 
-    def count(t: Array, state: State) -> Rates:
-        locking = run(t, state, t, None)[0]
-        unwatched.extend(locking.unwatched)
-        for switch in locking.switches:
+    def count(t: Array, state: State) -> list[Array]:
+        fixed = run(t, state, t, None)[0]
+        unwatched.extend(fixed.unwatched)
+        for switch in fixed.switches:
             timed.extend([switch.inputs == Input.TIME] * switch.wrong.size)
-        return {}
+        return []
 
-    def locked(t: Array, state: State, lag: Array, modes: Array) -> Rates:
-        locking, results = run(t, state, lag, modes)
-        found = (_extended(x, locking.switches, signed) for x in results)
-        return dict(zip(rates.keys, found))
+    def with_modes(t: Array, state: State, lag: Array, modes: Array) -> list[Array]:
+        fixed, results = run(t, state, lag, modes)
+        return [_continued(x, fixed.switches, signed) for x in results]
 
-    def watch(t: Array, state: State, lag: Array, modes: Array) -> Rates:
+    def watch(t: Array, state: State, lag: Array, modes: Array) -> list[Array]:
         switches = run(t, state, lag, modes)[0].switches
         rows = [x.distance for x in switches], [x.fresh for x in switches]
-        return {
-            k: jnp.concatenate([x.ravel().astype(t.dtype) for x in row])
-            for k, row in enumerate(rows)
-        }
+        return [
+            jnp.concatenate([x.ravel().astype(t.dtype) for x in row]) for row in rows
+        ]
 
     Traced.of(count, packing)
     place = next(iter(unwatched), None)
     if not timed:
         return None, place
-    traced = (Traced.of(fn, packing, (), (len(timed),)) for fn in (locked, watch))
-    return Switching(*traced, timed=np.array(timed)), place
+    traced = (Traced.of(fn, packing, (), (len(timed),)) for fn in (with_modes, watch))
+    return Switching(*traced, timed=tuple(timed)), place
 
 
-def _extended(rate: Tracked, switches: Sequence[Switch], signed: bool) -> Array:
+def _continued(rate: Tracked, switches: Sequence[Switch], signed: bool) -> Array:
     """A rate that stays valid past a switch, where `k * (y - c)` turns negative."""
     array = jnp.asarray(rate.array)
     if not rate.modes:

@@ -13,39 +13,23 @@ import operator
 from collections.abc import Sequence
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.typing import ArrayLike
 from scipy import sparse
 
 from ... import _backend
-from ...linear.fill import TooLarge
+from ..._backend import ClosedJaxpr, JaxprEqn, Literal, ShapedArray, Tracer
+from ...linear.fill import JACOBIAN_LIMITS, TooLarge
 from ...linear.matrices import Compressed
+from .driver import Pass
 from .folding import fold, moved_operands, origins, targets
+from .primitives import Trait, has
 
 Shape = tuple[int, ...]
 
 # Loops whose dependence still spreads after so many rounds count as spreading fully.
 _MOST_ROUNDS = 20
-_KEEP_ZERO = (
-    "abs",
-    "add",
-    "add_any",
-    "convert_element_type",
-    "max",
-    "min",
-    "neg",
-    "sub",
-)
-_SCATTERS = _backend.names(
-    "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub"
-)
-_REDUCTIONS = _backend.names(
-    "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reduce_xor"
-)
-_CUMULATIVE = _backend.names("cumlogsumexp cummax cummin cumprod cumsum")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +50,7 @@ class Marks:
     @classmethod
     def of(cls, value: ArrayLike) -> "Marks":
         """Those of something that a function closes over."""
-        if isinstance(value, jax.core.Tracer) or _is_key(jax.typeof(value)):
+        if isinstance(value, Tracer) or _is_key(jax.typeof(value)):
             return cls.unknown(jnp.shape(value))
         value = np.asarray(value)
         return cls(np.asarray(value != 0), None, value)
@@ -82,7 +66,7 @@ def labelled(labels: np.ndarray, count: int) -> Marks:
     return Marks.unknown(labels.shape, _picking(labels, count))
 
 
-def _is_key(aval: jax.core.ShapedArray) -> bool:
+def _is_key(aval: ShapedArray) -> bool:
     return jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
@@ -117,61 +101,33 @@ def _only_where(x: Marks, kept: np.ndarray) -> Marks:
     return Marks(np.asarray(x.nonzero & kept), depends)
 
 
-class Tracker:
+class Tracker(Pass[Marks]):
     """Carries marks through jaxprs.
 
     Raises:
         TooLarge: Some array has more than `most` dependences.
     """
 
-    def __init__(self, most: int, cuts: bool = True) -> None:
+    def __init__(self, most: float, cuts: bool = True) -> None:
         self._most, self._cuts = most, cuts
 
-    def run(self, source: Jaxpr | ClosedJaxpr, inputs: Sequence[Marks]) -> list[Marks]:
-        """The marks of the results."""
-        jaxpr, consts = _backend.parts(source)
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(Marks.of, consts), *inputs])
-        )
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> Marks:
+        return Marks.of(array)
 
-        def read(atoms: Sequence[jax.core.Atom]) -> list[Marks]:
-            return [
-                Marks.of(np.asarray(x.val, _backend.shaped(x).dtype))
-                if isinstance(x, Literal)
-                else known[x]
-                for x in atoms
-            ]
+    def literal(self, x: Literal) -> Marks:
+        return Marks.of(np.asarray(x.val, _backend.shaped(x).dtype))
 
-        for eqn in jaxpr.eqns:
-            if eqn.outvars:
-                known |= zip(eqn.outvars, self.apply(eqn, read(eqn.invars)))
-        return read(jaxpr.outvars)
-
-    def dependences(
-        self, closed: ClosedJaxpr, state: Sequence[Marks], labels: int
-    ) -> list[sparse.csr_array] | None:
-        """The labels of each result, for a state that follows t; `None` if too many."""
-        inputs = [Marks.unknown(x.shape) for x in closed.in_avals]
-        inputs[1 : 1 + len(state)] = state
-        try:
-            found = self.run(closed, inputs)
-        except TooLarge:
+    def within(self, eqn: JaxprEqn) -> "Tracker | None":
+        if (name := _backend.name_of(eqn)) == "custom_linear_solve":
             return None
-        return [
-            sparse.csr_array((x.nonzero.size, labels), dtype=bool)
-            if x.depends is None
-            else x.depends
-            for x in found
-        ]
+        # A rule of the user's may give a slope where the function itself has none.
+        return type(self)(self._most, False) if name.startswith("custom") else self
 
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
-        """The marks of the results of one equation."""
+        if not eqn.outvars:
+            return []
         name, avals = _backend.name_of(eqn), list(map(_backend.shaped, eqn.outvars))
         shapes, values = [x.shape for x in avals], [x.value for x in operands]
-        if name != "custom_linear_solve" and (call := _backend.called(eqn)) is not None:
-            # A rule of the user's may give a slope where the function itself has none.
-            inner = type(self)(self._most, self._cuts and not name.startswith("custom"))
-            return inner.run(call.jaxpr, [operands[k] for k in call.operands])
         known = [x for x in values if x is not None]
         if (
             len(known) == len(values)
@@ -182,13 +138,13 @@ class Tracker:
         smooth = any(jnp.issubdtype(x.dtype, jnp.inexact) for x in avals)
         if self._cuts and (not smooth or name == "stop_gradient"):
             return list(map(Marks.unknown, shapes))
-        if name in _backend.ELEMENTWISE:
-            return [self._elementwise(name, shapes[0], operands)]
+        if has(eqn, Trait.ENTRYWISE):
+            return [self._entrywise(eqn, shapes[0], operands)]
         count = moved_operands(eqn)
         indices = [x for x in values[count:] if x is not None]
         if count and count + len(indices) == len(values):
             return self._moved(eqn, operands[:count], indices)
-        if name in _SCATTERS and values[1] is not None:
+        if has(eqn, Trait.SCATTERS) and values[1] is not None:
             whole, _, updates = operands
             places = targets(eqn, whole.shape, values[1], updates.shape)
             reads = _picking(places, whole.nonzero.size).T
@@ -197,10 +153,12 @@ class Tracker:
             )
             applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
             return [Marks.unknown(found.shape, found.depends) if applies else found]
-        if name in _REDUCTIONS:
+        if has(eqn, Trait.REDUCES):
             found = self._summed(operands[0], eqn.params["axes"])
+            if has(eqn, Trait.KEEPS_ZERO):
+                return [Marks(found.nonzero.reshape(shapes[0]), found.depends)]
             return [Marks.unknown(shapes[0], found.depends)]
-        if name in _CUMULATIVE:
+        if has(eqn, Trait.ACCUMULATES):
             return [
                 self._cumulative(operands[0], eqn.params["axis"], eqn.params["reverse"])
             ]
@@ -253,7 +211,8 @@ class Tracker:
             else Marks(found.nonzero.reshape(()), found.depends)
         )
 
-    def _elementwise(self, name: str, shape: Shape, operands: list[Marks]) -> Marks:
+    def _entrywise(self, eqn: JaxprEqn, shape: Shape, operands: list[Marks]) -> Marks:
+        name = _backend.name_of(eqn)
         parts = [self._stretched(x, shape) for x in operands]
         if name == "select_n" and (which := operands[0].value) is not None:
             return _either(
@@ -266,7 +225,10 @@ class Tracker:
             return functools.reduce(_only_where, (x.nonzero for x in factors), found)
         if name == "select_n":
             return Marks(_either(shape, parts[1:]).nonzero, found.depends)
-        return found if name in _KEEP_ZERO else Marks.unknown(shape, found.depends)
+        power = operands[1].value if name == "pow" else eqn.params.get("y", 1)
+        if not has(eqn, Trait.KEEPS_ZERO) or power is None or not np.all(power > 0):
+            return Marks.unknown(shape, found.depends)
+        return Marks(parts[0].nonzero, found.depends) if name == "pow" else found
 
     def _moved(
         self, eqn: JaxprEqn, data: list[Marks], indices: list[np.ndarray]
@@ -360,6 +322,31 @@ class Tracker:
             if _entries(before) == _entries(carry):
                 return [*carry, *results[count:]]
         return None
+
+
+def dependences(
+    closed: ClosedJaxpr, labels: Sequence[np.ndarray], count: int
+) -> sparse.coo_array | None:
+    """For each entry of the results, the labels of the inputs that change it.
+
+    The jaxpr takes t, and then arrays whose entries have these labels, out of so many.
+    The answer is `None` if it would pass the limit on a Jacobian.
+    """
+    inputs = [Marks.unknown(x.shape) for x in closed.in_avals]
+    # One object serves equal labels, which spares the work of joining them.
+    marks = {key: labelled(x, count) for key, x in {id(x): x for x in labels}.items()}
+    inputs[1 : 1 + len(labels)] = (marks[id(x)] for x in labels)
+    try:
+        found = Tracker(JACOBIAN_LIMITS.entries).run(closed, inputs)
+    except TooLarge:
+        return None
+    rows = [
+        sparse.csr_array((x.nonzero.size, count), dtype=bool)
+        if x.depends is None
+        else x.depends
+        for x in (Marks.unknown((0,)), *found)
+    ]
+    return sparse.vstack(rows, "coo")
 
 
 def _entries(arrays: Sequence[Marks]) -> int:

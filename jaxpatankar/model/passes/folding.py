@@ -6,13 +6,10 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jax.typing import ArrayLike
 
-from ..._backend import MOVEMENT, name_of
-
-# For each indexing primitive, how many leading operands are data and not indices.
-_INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+from ..._backend import JaxprEqn, name_of
+from .primitives import Trait, has
 
 # Evaluating these through JAX would compile a program for every index and shape.
 _IN_NUMPY: dict[str, Callable[..., ArrayLike]] = {
@@ -54,8 +51,9 @@ def fold(
 
 def moved_operands(eqn: JaxprEqn) -> int:
     """How many leading operands a primitive only moves. The others are indices."""
-    name = name_of(eqn)
-    return len(eqn.invars) if name in MOVEMENT else _INDEXING.get(name, 0)
+    if has(eqn, Trait.INDEXES):
+        return 2 if name_of(eqn) == "dynamic_update_slice" else 1
+    return len(eqn.invars) if has(eqn, Trait.MOVES) else 0
 
 
 def origins(

@@ -9,15 +9,22 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from ... import _backend
+from ..._backend import (
+    Atom,
+    ClosedJaxpr,
+    JaxprEqn,
+    ShapedArray,
+    jaxprs_in_params,
+)
 from ...linear.guards import with_value
+from .driver import Pass, is_recognised
+from .primitives import Trait, has
 from .recognition import Kind, kind_of, known_as
 from .tracked import Input, Sign, Tracked, constant, is_guard, joined
 
@@ -26,7 +33,6 @@ MOST_WATCHED_ENTRIES = 64
 # Two sides that differ by so many rounding units may only be noise at an equilibrium.
 _NOISE = 4
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1, "lt_to": -1, "le_to": -1}
 # For each, the range of the numbers that it takes to n.
 _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "floor": lambda n: (n, n + 1),
@@ -34,8 +40,6 @@ _ROUNDINGS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
     "round": lambda n: (n - 0.5, n + 0.5),
     "trunc": lambda n: (jnp.where(n > 0, n, n - 1), jnp.where(n < 0, n, n + 1)),
 }
-# For each, whether it takes the larger of two numbers or the smaller.
-_KINKS = {"abs": 1, "max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1, "clamp": 1}
 _EXTREMES = {1: jnp.maximum, -1: jnp.minimum}
 _HIDING = {
     "cond": "a branch of `lax.cond` or `lax.switch`",
@@ -70,13 +74,21 @@ class Switch(NamedTuple):
     inputs: Input
 
 
-def _is_real_float(atom: jax.core.Atom) -> bool:
+def _is_real_float(atom: Atom) -> bool:
     return jnp.issubdtype(_backend.shaped(atom).dtype, jnp.floating)
 
 
 def _jumps(eqn: JaxprEqn) -> bool:
-    names = (*_COMPARISONS, *_ROUNDINGS, "rem", "sign")
-    return _backend.name_of(eqn) in names and _is_real_float(eqn.invars[0])
+    return has(eqn, Trait.JUMPS) and _is_real_float(eqn.invars[0])
+
+
+def _bends(eqn: JaxprEqn) -> bool:
+    return has(eqn, Trait.BENDS) and _is_real_float(eqn.invars[0])
+
+
+def _side(eqn: JaxprEqn) -> int:
+    """1 if a comparison or a corner favours the larger operand, and -1 if not."""
+    return -1 if _backend.name_of(eqn).endswith(("lt", "le", "_to", "min")) else 1
 
 
 def _hides_a_jump(eqn: JaxprEqn) -> bool:
@@ -85,14 +97,15 @@ def _hides_a_jump(eqn: JaxprEqn) -> bool:
     return _backend.name_of(eqn) in _HIDING and (not inner or any(found))
 
 
-def _is_division(call: JaxprEqn, kind: Kind | None) -> bool:
-    """Whether it is one of floats, on operands that need no axes added."""
-    out = call.outvars[0] if kind in _DIVISIONS else None
-    shapes = {_backend.shaped(x).shape for x in (*call.invars, *call.outvars)}
-    return out is not None and _is_real_float(out) and len(shapes - {()}) <= 1
+def _is_other_division(call: JaxprEqn, kind: Kind | None) -> bool:
+    """Whether it is one of integers, or on operands that need axes added."""
+    shapes = {_backend.shaped(x).shape for x in (*call.invars, *call.outvars)} - {()}
+    return kind in _DIVISIONS and (
+        len(shapes) > 1 or not _is_real_float(call.outvars[0])
+    )
 
 
-class Locking:
+class FixedModes(Pass[Tracked]):
     """Evaluates a jaxpr with its switches held at `modes`, if any are given.
 
     A corner counts as a switch if it depends on no inputs but `kinks`.
@@ -104,52 +117,32 @@ class Locking:
         self.unwatched: list[str] = []
         """Where there are comparisons that cannot be held."""
 
-    def run(
-        self,
-        source: Jaxpr | ClosedJaxpr,
-        inputs: Sequence[Tracked],
-        always: bool = False,
-    ) -> list[Tracked]:
-        jaxpr, consts = _backend.parts(source)
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, consts), *inputs])
-        )
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> Tracked:
+        return constant(array)
 
-        def read(atoms: Sequence[jax.core.Atom]) -> list[Tracked]:
-            return [
-                constant(x.val) if isinstance(x, Literal) else known[x] for x in atoms
-            ]
+    def within(self, eqn: JaxprEqn) -> Pass[Tracked] | None:
+        return None if is_recognised(eqn) else super().within(eqn)
 
-        for eqn in jaxpr.eqns:
-            known |= zip(eqn.outvars, self._apply(jaxpr, eqn, read(eqn.invars), always))
-        return read(jaxpr.outvars)
-
-    def _apply(
-        self, jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[Tracked], always: bool
-    ) -> list[Tracked]:
-        name, inputs = _backend.name_of(eqn), joined(0, operands).inputs
-        kind, bends = None, bool(inputs) and inputs in self._kinks
-        if name == "jit":
-            kind = kind_of(eqn)
-            is_hidden = kind is Kind.SMOOTH or (kind is Kind.CORNERED and not bends)
-            if not (is_hidden or kind is Kind.SEARCH or _is_division(eqn, kind)):
-                inner = eqn.params["jaxpr"]
-                return self.run(inner, operands, kind is Kind.ALWAYS_WATCHED)
-        pairs = zip(eqn.invars, operands)
-        given = {x: value.array for x, value in pairs if not isinstance(x, Literal)}
-        raw = _backend.run_equations(jaxpr, [eqn], given, list(eqn.outvars))
-        most = math.inf if always or inputs == Input.TIME else MOST_WATCHED_ENTRIES
-        found = None
-        if bends and name in _KINKS and _is_real_float(eqn.invars[0]):
+    def apply(self, eqn: JaxprEqn, operands: list[Tracked]) -> list[Tracked]:
+        inputs = joined(0, operands).inputs
+        kind = kind_of(eqn) if is_recognised(eqn) else None
+        bends = bool(inputs) and inputs in self._kinks
+        if (kind is Kind.CORNERED and bends) or _is_other_division(eqn, kind):
+            return self.run(eqn.params["jaxpr"], operands)
+        raw, found = _backend.bind(eqn, [x.array for x in operands]), None
+        most = math.inf if inputs == Input.TIME else MOST_WATCHED_ENTRIES
+        if inputs and kind is Kind.ALWAYS_WATCHED:
+            found = [self._compared(operands, -1, raw[0])]
+        elif bends and _bends(eqn):
             if 0 < max(np.size(x.array) for x in operands) <= most:
                 found = self._kinked(eqn, operands)
         elif inputs and all(x.size <= most for x in raw):
-            found = self._locked(eqn, kind, operands, raw)
+            found = self._switched(eqn, kind, operands, raw)
         elif inputs and (_jumps(eqn) or kind in _STAIRS) and not is_guard(operands):
             self.unwatched.append(f"an array of over {MOST_WATCHED_ENTRIES} entries")
         if inputs and _hides_a_jump(eqn):
-            self.unwatched.append(_HIDING[name])
-        return found or [joined(x, operands, name) for x in raw]
+            self.unwatched.append(_HIDING[_backend.name_of(eqn)])
+        return found or [joined(x, operands, eqn) for x in raw]
 
     def _kinked(self, eqn: JaxprEqn, operands: list[Tracked]) -> list[Tracked] | None:
         """Those of a continuous function with corners, which can hide a pulse."""
@@ -161,12 +154,12 @@ class Locking:
             return [self._extreme(self._extreme(x, operands[1], 1), operands[2], -1)]
         if "axes" not in eqn.params:
             pair = x, operands[1]
-            return None if is_guard(pair) else [self._extreme(*pair, _KINKS[name])]
+            return None if is_guard(pair) else [self._extreme(*pair, _side(eqn))]
         axes, shape = eqn.params["axes"], _backend.shaped(eqn.outvars[0]).shape
         rows = jnp.moveaxis(x.array, axes, range(len(axes))).reshape(-1, *shape)
         while half := len(rows) // 2:
             a, b = (joined(rows[k : k + half], [x]) for k in (0, half))
-            x = self._extreme(a, b, _KINKS[name])
+            x = self._extreme(a, b, _side(eqn))
             rows = jnp.concatenate([x.array, rows[2 * half :]])
         return [joined(rows[0], [x])]
 
@@ -193,7 +186,7 @@ class Locking:
             rest = with_value(rest, jnp.where(rest * period < 0, 0, rest))
         return [count, joined(rest, [*operands, count])]
 
-    def _locked(
+    def _switched(
         self,
         eqn: JaxprEqn,
         kind: Kind | None,
@@ -212,7 +205,7 @@ class Locking:
             return None
         if name == "rem":
             return self._divided(operands, raw[0], True, "trunc")[1:]
-        if name in _ROUNDINGS:
+        if has(eqn, Trait.ROUNDS):
             return [self._stairs(operands[0], raw[0], _ROUNDINGS[name])]
         if name == "convert_element_type" and raw[0].dtype.kind in "iu":
             count = self._stairs(
@@ -225,8 +218,8 @@ class Locking:
             neither = jnp.where(abs(raw[0]) == 1, 0, raw[0])  # It may be -0 or NaN.
             sign = jnp.where(above.array, 1, jnp.where(below.array, -1, neither))
             return [joined(sign, [above, below])]
-        if name in _COMPARISONS and not is_guard(operands):
-            return [self._compared(operands, _COMPARISONS[name], raw[0])]
+        if has(eqn, Trait.COMPARES) and not is_guard(operands):
+            return [self._compared(operands, _side(eqn), raw[0])]
         return None
 
     def _next_mode(self, default: Array) -> Array:
@@ -297,18 +290,14 @@ class Locking:
         return self._held(held, [x], 2)
 
 
-def may_switch(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    """A quick look, which spares most models the search."""
+def may_switch(flat: ClosedJaxpr) -> bool:
+    """A quick look at a flattened jaxpr, which spares most models the search."""
 
     def may(eqn: JaxprEqn) -> bool:
-        name = _backend.name_of(eqn)
-        if name == "jit":
-            kind = kind_of(eqn)
-            inside = kind is not Kind.SMOOTH and may_switch(eqn.params["jaxpr"])
-            return inside or kind is Kind.SEARCH
-        if name == "convert_element_type":
+        if is_recognised(eqn):
+            return kind_of(eqn) is not Kind.SMOOTH
+        if _backend.name_of(eqn) == "convert_element_type":
             return _is_real_float(eqn.invars[0]) and not _is_real_float(eqn.outvars[0])
-        bends = name in _KINKS and _is_real_float(eqn.invars[0])
-        return bends or _jumps(eqn) or _hides_a_jump(eqn)
+        return _bends(eqn) or _jumps(eqn) or _hides_a_jump(eqn)
 
-    return any(map(may, _backend.parts(jaxpr)[0].eqns))
+    return any(map(may, flat.jaxpr.eqns))

@@ -13,13 +13,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.scipy.special import ndtr
 
 from ... import _backend
+from ..._backend import ClosedJaxpr, JaxprEqn, ShapedArray
 
 Function = Callable[..., Array | Sequence[Array]]
 Axes = tuple[int | None, ...]
@@ -110,7 +109,7 @@ def kind_of(call: JaxprEqn) -> Kind | None:
     return _found[inner] if named else None
 
 
-def _mappings(avals: Sequence[jax.core.ShapedArray]) -> Iterator[Sequence[Axes]]:
+def _mappings(avals: Sequence[ShapedArray]) -> Iterator[Sequence[Axes]]:
     """The `in_axes` of no `vmap`, of one, and of the same one twice."""
     yield ()
     for depth in (1, 2):
@@ -121,7 +120,7 @@ def _mappings(avals: Sequence[jax.core.ShapedArray]) -> Iterator[Sequence[Axes]]
 def _traced(
     function: Function,
     axes: Sequence[Axes],
-    avals: Sequence[jax.core.ShapedArray],
+    avals: Sequence[ShapedArray],
     in_part: bool,
 ) -> Iterator[str]:
     """The text of a jitted function's own jaxpr, if it takes such operands.

@@ -7,17 +7,26 @@ indexing is resolved at trace time, so only the arithmetic is left.
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard, cast
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.typing import ArrayLike
 
-from ..._backend import ELEMENTWISE, name_of, run_equations, shaped
+from ..._backend import (
+    ClosedJaxpr,
+    JaxprEqn,
+    ShapedArray,
+    Tracer,
+    bind,
+    name_of,
+    shaped,
+)
+from .driver import Pass
 from .folding import fold, moved_operands, origins, targets
+from .primitives import Trait, has
 
 Cell: TypeAlias = Array | np.generic
 """One entry: a traced scalar, or a constant."""
@@ -41,7 +50,8 @@ def entrywise(
 ) -> list[np.ndarray]:
     """Evaluate a jaxpr, giving cells. An array may be given as a list of scalars."""
     given = [x if isinstance(x, Array) else _cells(x, (len(x),)) for x in inputs]
-    return list(map(_split, _interpret(closed.jaxpr, closed.consts, given)))
+    given = list(map(_settled, given, map(shaped, closed.jaxpr.invars)))
+    return list(map(_split, _Entrywise().run(closed, given)))
 
 
 def _cells(entries: Sequence[Cell], shape: tuple[int, ...]) -> np.ndarray:
@@ -72,67 +82,43 @@ def _whole(value: Value) -> Value:
     return jnp.stack(list(value.flat)).reshape(value.shape)
 
 
-def _settled(value: Value, aval: jax.core.ShapedArray) -> Value:
+def _settled(value: Value, aval: ShapedArray) -> Value:
     """Give a value its simplest form: a constant, a scalar, or as it is."""
     if _is_cells(value):
         if not any(isinstance(cell, Array) for cell in value.flat):
             return value.astype(aval.dtype)
         return value if value.ndim else value.item()
-    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(
-        aval.dtype, jax.dtypes.extended
-    ):
+    if isinstance(value, Tracer) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
         return value
     return np.asarray(value, aval.dtype)
 
 
-def _interpret(
-    jaxpr: Jaxpr, consts: Sequence[Value], args: Sequence[Value]
-) -> Sequence[Value]:
-    inputs = zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args])
-    values = {x: _settled(value, shaped(x)) for x, value in inputs}
+class _Entrywise(Pass[Value]):
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> Value:
+        return _settled(cast(Value, array), aval)
 
-    def read(x: jax.core.Atom) -> Value:
-        return _settled(x.val, shaped(x)) if isinstance(x, Literal) else values[x]
-
-    for eqn in jaxpr.eqns:
-        results = _apply(jaxpr, eqn, [read(x) for x in eqn.invars])
-        values |= {x: _settled(r, shaped(x)) for x, r in zip(eqn.outvars, results)}
-    return [read(x) for x in jaxpr.outvars]
+    def apply(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
+        avals, results = list(map(shaped, (*eqn.invars, *eqn.outvars))), None
+        if eqn.outvars and not eqn.effects and all(map(_is_small, avals)):
+            results = _apply_to_small(eqn, operands, avals[-1])
+        if results is None:
+            results = bind(eqn, list(map(_whole, operands)))
+        return list(map(_settled, results, map(shaped, eqn.outvars)))
 
 
-def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
-    pairs = zip(eqn.invars, operands)
-    known = {x: _whole(value) for x, value in pairs if not isinstance(x, Literal)}
-    return run_equations(jaxpr, [eqn], known, list(eqn.outvars))
-
-
-def _apply(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Value]) -> Sequence[Value]:
-    name = name_of(eqn)
-    if name == "jit":
-        inner = eqn.params["jaxpr"]
-        return _interpret(inner.jaxpr, inner.consts, operands)
-    if eqn.effects or not eqn.outvars:
-        return _bind(jaxpr, eqn, operands)
-    avals = [shaped(x) for x in (*eqn.invars, *eqn.outvars)]
-    if all(
-        0 < math.prod(aval.shape) <= _MOST_CELLS
-        and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
-        for aval in avals
-    ):
-        results = _apply_to_small(eqn, operands, avals[-1])
-        if results is not None:
-            return results
-    return _bind(jaxpr, eqn, operands)
+def _is_small(aval: ShapedArray) -> bool:
+    is_key = jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+    return 0 < math.prod(aval.shape) <= _MOST_CELLS and not is_key
 
 
 def _apply_to_small(
-    eqn: JaxprEqn, operands: Sequence[Value], out: jax.core.ShapedArray
+    eqn: JaxprEqn, operands: Sequence[Value], out: ShapedArray
 ) -> Sequence[Value] | None:
     name = name_of(eqn)
     constant = [_is_constant(x) for x in operands]
     has_cells = any(map(_is_cells, operands))
     count = moved_operands(eqn)
-    if all(constant) and (count or name in ELEMENTWISE or name == "iota"):
+    if all(constant) and (count or has(eqn, Trait.ENTRYWISE) or name == "iota"):
         return fold(eqn, operands)
     if count:
         narrow = max(out.size, *map(np.size, operands[:count])) <= _LONGEST_TAKEN_APART
@@ -142,7 +128,11 @@ def _apply_to_small(
     elif name in ("scatter", "scatter-add") and constant[1]:
         applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
         return None if applies else _scatter(eqn, *operands)
-    elif name in ELEMENTWISE and out.shape and (has_cells or _is_mask(eqn, operands)):
+    elif (
+        has(eqn, Trait.ENTRYWISE)
+        and out.shape
+        and (has_cells or _is_mask(eqn, operands))
+    ):
         rows = zip(*(np.broadcast_to(_split(x), out.shape).flat for x in operands))
         return [_cells([_scalar(eqn, row) for row in rows], out.shape)]
     elif name == "reduce_sum" and has_cells:

@@ -9,32 +9,35 @@ root at zero a finite one. Only the parts that need this get it. No value change
 import functools
 import operator
 from collections.abc import Callable, Collection, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike, DTypeLike
 
 from ... import _backend
-from ..._backend import name_of, names, shaped
+from ..._backend import (
+    Atom,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
+    Var,
+    name_of,
+    shaped,
+)
 from ...linear.guards import with_value
+from .driver import Pass, Reach, flattened
+from .primitives import Trait, has
 
 Tree = TypeVar("Tree")
 Operation = Callable[..., Array]
 
-_ROOTS = names("cbrt pow sqrt")
-_OVERFLOWING = names("cosh div exp exp2 expm1 integer_pow log pow rsqrt sinh")
-_PARTIAL = names("acos acosh asin atanh log log1p pow rsqrt sqrt")
-"""These have no value for some arguments."""
-_SATURATING = names("atan clamp erf erfc exp logistic max min tanh")
-"""These can make an infinite operand finite, as can a denominator."""
-_LINEAR = names("add add_any convert_element_type neg select_n stop_gradient sub")
-_PIECEWISE_LINEAR = _LINEAR | names("abs ceil clamp floor max min rem round sign")
-"""These need no guard, which would hide their corners and jumps from `Locking`."""
+# These need no care, which would hide their corners and jumps from `FixedModes`.
+_PIECEWISE_LINEAR = Trait.LINEAR | Trait.BENDS | Trait.JUMPS
 # A lower whole power of an amount does not overflow.
 _HIGH_POWER = 5
 
@@ -52,57 +55,65 @@ def with_finite_slopes(fn: Callable[[], Tree]) -> Tree:
 
 def is_regular(closed: ClosedJaxpr) -> bool:
     """A quick look, which spares polynomials the search."""
-    found = map(name_of, _backend.equations(closed.jaxpr))
-    return (_ROOTS | _OVERFLOWING | _PARTIAL).isdisjoint(found)
+    traits = Trait.ROOT | Trait.OVERFLOWS | Trait.PARTIAL
+    return not any(has(eqn, traits) for eqn in _backend.equations(closed.jaxpr))
 
 
 def evaluate(
     closed: ClosedJaxpr, inputs: Sequence[Array], steepness: Array | None
 ) -> list[Array]:
     """Evaluate a jaxpr. A root of the inputs has the slope `steepness` at zero."""
-    jaxpr, consts = _backend.parts(_flattened(closed))
-    varying = set(jaxpr.invars)
-    for eqn in jaxpr.eqns:
-        if _any_in(eqn.invars, varying):
-            varying.update(eqn.outvars)
-    infinite = _between(jaxpr, lambda x: _may_overflow(x, varying), _absorbed)
-    undefined = _between(jaxpr, lambda x: name_of(x) in _PARTIAL, _dropped)
-    fragile = infinite | undefined
-    near: dict[Var, Array] = {}
+    closed = flattened(closed, keeps=None)
+    return _FiniteSlopes(closed, steepness).run(closed, inputs)
 
-    def guarded(eqn: JaxprEqn, operands: list[Array]) -> Array:
-        name, out = name_of(eqn), eqn.outvars[0]
-        operation = functools.partial(eqn.primitive.bind, **eqn.params)
-        may_be_huge = _any_in(eqn.invars[1:], infinite) and _may_overflow(eqn, varying)
-        if name == "div" and may_be_huge:
-            return _guarded(_quotient, None, operands)
-        if name in _ROOTS:
-            slope = steepness if out in varying else slope_of_root(shaped(out).dtype)
-            return _guarded(operation, slope, operands)
-        if out in fragile and name not in _PIECEWISE_LINEAR:
-            return _guarded(operation, None, operands)
-        return operation(*operands)
 
-    def apply(eqn: JaxprEqn, operands: list[Array]) -> list[Array] | None:
-        if name_of(eqn) not in _backend.ELEMENTWISE or not _is_real(eqn.outvars[0]):
-            return None
-        out, result = eqn.outvars[0], guarded(eqn, operands)
-        if out in varying:
+class _FiniteSlopes(Pass[Array]):
+    def __init__(self, flat: ClosedJaxpr, steepness: Array | None) -> None:
+        jaxpr, reach = flat.jaxpr, Reach[bool]()
+        reach.run(flat, [frozenset([True])] * len(jaxpr.invars))
+        varying = {*jaxpr.invars, *(x for x, some in reach.found.items() if some)}
+        infinite = _between(jaxpr, lambda x: _may_overflow(x, varying), _absorbed)
+        undefined = _between(jaxpr, lambda x: has(x, Trait.PARTIAL), _dropped)
+        self._varying, self._steepness = varying, steepness
+        self._infinite, self._fragile = infinite, infinite | undefined
+        self._near: dict[Var, Array] = {}
+
+    def constant(self, array: ArrayLike, aval: ShapedArray) -> Array:
+        return cast(Array, array)
+
+    def apply(self, eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+        if not has(eqn, Trait.ENTRYWISE) or not _is_real(eqn.outvars[0]):
+            return _backend.bind(eqn, operands)
+        out, result, near = eqn.outvars[0], self._carefully(eqn, operands), self._near
+        if out in self._varying:
             return [result]
         # 1 / (1 + k / dose) has a slope at a dose of zero, which shows just beside it.
         others = [
             own if isinstance(x, Literal) else near.get(x, own)
             for x, own in zip(eqn.invars, operands)
         ]
-        if name_of(eqn) == "div" and out in infinite:
-            near[out] = guarded(eqn, _off_zero(*others))
-        elif _any_in(eqn.invars, near) and out in infinite:
-            near[out] = guarded(eqn, others)
+        if name_of(eqn) == "div" and out in self._infinite:
+            near[out] = self._carefully(eqn, _off_zero(*others))
+        elif _any_in(eqn.invars, near) and out in self._infinite:
+            near[out] = self._carefully(eqn, others)
         elif _any_in(eqn.invars, near):
-            result = with_value(guarded(eqn, others), result)
+            result = with_value(self._carefully(eqn, others), result)
         return [result]
 
-    return _run(jaxpr, [*consts, *inputs], apply)
+    def _carefully(self, eqn: JaxprEqn, operands: list[Array]) -> Array:
+        out, varying = eqn.outvars[0], self._varying
+        operation = functools.partial(eqn.primitive.bind, **eqn.params)
+        may_be_huge = _any_in(eqn.invars[1:], self._infinite)
+        if name_of(eqn) == "div" and may_be_huge and _may_overflow(eqn, varying):
+            return _with_finite_slope(_quotient, None, operands)
+        if has(eqn, Trait.ROOT):
+            usual = slope_of_root(shaped(out).dtype)
+            return _with_finite_slope(
+                operation, self._steepness if out in varying else usual, operands
+            )
+        if out in self._fragile and not has(eqn, _PIECEWISE_LINEAR):
+            return _with_finite_slope(operation, None, operands)
+        return operation(*operands)
 
 
 def _is_real(x: Var) -> bool:
@@ -131,41 +142,7 @@ def _(
     return _quotient(*primals), scaled[1]
 
 
-def _run(
-    jaxpr: Jaxpr,
-    inputs: Sequence[Array],
-    apply: Callable[[JaxprEqn, list[Array]], Sequence[Array] | None],
-) -> list[Array]:
-    """Evaluate a jaxpr, with the results that `apply` gives for some equations."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs))
-
-    def read(atoms: Sequence[jax.core.Atom]) -> list[Array]:
-        return [x.val if isinstance(x, Literal) else known[x] for x in atoms]
-
-    for eqn in jaxpr.eqns:
-        results = apply(eqn, read(eqn.invars))
-        if results is None:
-            given = {x: known[x] for x in eqn.invars if not isinstance(x, Literal)}
-            results = _backend.run_equations(jaxpr, [eqn], given, eqn.outvars)
-        known |= zip(eqn.outvars, results)
-    return read(jaxpr.outvars)
-
-
-def _flattened(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The same function, with each jitted one that it calls written out."""
-
-    def run(closed: ClosedJaxpr, *inputs: Array) -> list[Array]:
-        return _run(closed.jaxpr, [*closed.consts, *inputs], inlined)
-
-    def inlined(eqn: JaxprEqn, operands: list[Array]) -> list[Array] | None:
-        return run(eqn.params["jaxpr"], *operands) if name_of(eqn) == "jit" else None
-
-    if all(name_of(eqn) != "jit" for eqn in closed.jaxpr.eqns):
-        return closed
-    return jax.make_jaxpr(functools.partial(run, closed))(*closed.in_avals)
-
-
-def _any_in(atoms: Sequence[jax.core.Atom], variables: Collection[Var]) -> bool:
+def _any_in(atoms: Sequence[Atom], variables: Collection[Var]) -> bool:
     return any(not isinstance(x, Literal) and x in variables for x in atoms)
 
 
@@ -175,18 +152,22 @@ def _may_overflow(eqn: JaxprEqn, varying: Collection[Var]) -> bool:
         return not 0 <= eqn.params["y"] < _HIGH_POWER
     if name == "div":  # A concentration, say, does not.
         return _any_in(eqn.invars[1:], varying) or not _any_in(eqn.invars, varying)
-    return name in _OVERFLOWING
+    return has(eqn, Trait.OVERFLOWS)
 
 
-def _absorbed(eqn: JaxprEqn) -> Sequence[jax.core.Atom]:
+def _absorbed(eqn: JaxprEqn) -> Sequence[Atom]:
     """The operands that may be infinite where the result is not."""
     name = name_of(eqn)
-    if name in _SATURATING or name in ("pow", "rsqrt") or eqn.params.get("y", 0) < 0:
+    if (
+        has(eqn, Trait.SATURATES)
+        or name in ("pow", "rsqrt")
+        or eqn.params.get("y", 0) < 0
+    ):
         return eqn.invars
     return eqn.invars[1:] if name == "div" else ()
 
 
-def _dropped(eqn: JaxprEqn) -> Sequence[jax.core.Atom]:
+def _dropped(eqn: JaxprEqn) -> Sequence[Atom]:
     """The operands that may be anything."""
     return eqn.invars[1:] if name_of(eqn) == "select_n" else ()
 
@@ -194,7 +175,7 @@ def _dropped(eqn: JaxprEqn) -> Sequence[jax.core.Atom]:
 def _between(
     jaxpr: Jaxpr,
     is_source: Callable[[JaxprEqn], bool],
-    ends: Callable[[JaxprEqn], Sequence[jax.core.Atom]],
+    ends: Callable[[JaxprEqn], Sequence[Atom]],
 ) -> set[Var]:
     """The values on the way from some equations to some operands of others."""
     after: set[Var] = set()
@@ -209,20 +190,20 @@ def _between(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(
+def _with_finite_slope(
     operation: Operation, slope: ArrayLike | None, operands: list[Array]
 ) -> Array:
     """An operation, with this `slope` at zero if it is a root."""
     return operation(*operands)
 
 
-@functools.partial(_guarded.defjvp, symbolic_zeros=True)
+@functools.partial(_with_finite_slope.defjvp, symbolic_zeros=True)
 def _(
     operation: Operation,
     primals: tuple[ArrayLike | None, list[Array]],
     tangents: tuple[ArrayLike | None, list[Array]],
 ) -> tuple[Array, Array]:
-    (slope, operands), result = primals, _guarded(operation, *primals)
+    (slope, operands), result = primals, _with_finite_slope(operation, *primals)
     moving = {k: x for k, x in enumerate(tangents[1]) if type(x) is not SymbolicZero}
     # The margin leaves room for the factors in a tangent.
     most = jnp.finfo(result.dtype).max * jnp.finfo(result.dtype).eps

@@ -7,19 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ... import _backend
-
-_KEEP_NON_NEGATIVE = _backend.MOVEMENT | _backend.names(
-    "add add_any convert_element_type max min reduce_sum reduce_max reduce_min sqrt"
-)
-_KEEP_SIGN_OF_FIRST = _backend.names(
-    "broadcast_in_dim dynamic_slice gather integer_pow pow slice squeeze"
-)
+from ..._backend import JaxprEqn, Tracer, name_of
+from .primitives import Trait, has
 
 
 class Input(enum.Flag):
@@ -55,7 +48,7 @@ class Tracked(NamedTuple):
 def constant(array: ArrayLike) -> Tracked:
     """A value that depends on neither the time nor the state."""
     sign = Sign.FIXED
-    if not isinstance(array, jax.core.Tracer) and _is_real(array):
+    if not isinstance(array, Tracer) and _is_real(array):
         known = np.asarray(array)
         if (known >= 0).all():
             sign = Sign.NON_NEGATIVE if known.any() else Sign.ZERO
@@ -67,23 +60,28 @@ def _is_real(array: ArrayLike) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
 
-def joined(array: ArrayLike, operands: Sequence[Tracked], name: str = "") -> Tracked:
-    """The value that a primitive makes of some operands."""
+def joined(
+    array: ArrayLike, operands: Sequence[Tracked], eqn: JaxprEqn | None = None
+) -> Tracked:
+    """The value that some operands make, by this equation or in any other way."""
     inputs = functools.reduce(operator.or_, (x.inputs for x in operands), Input.NONE)
     least = min((x.sign for x in operands), default=Sign.FIXED)
-    sign = Sign.ANY if inputs else Sign.FIXED
+    sign, name = Sign.ANY if inputs else Sign.FIXED, eqn and name_of(eqn)
     if name in ("broadcast_in_dim", "convert_element_type"):
         sign = operands[0].sign
-    elif name in ("abs", "exp", "square"):
-        sign = Sign.NON_NEGATIVE
-    elif name in ("mul", "div") or name in _KEEP_SIGN_OF_FIRST:
-        kept = least if name in ("mul", "div") else operands[0].sign
-        sign = min(kept, Sign.NON_NEGATIVE)
-    elif name in _KEEP_NON_NEGATIVE and least >= Sign.NON_NEGATIVE:
+    elif name in ("mul", "div"):
+        sign = min(least, Sign.NON_NEGATIVE)
+    elif eqn and has(eqn, Trait.SIGN_OF_FIRST):
+        sign = min(operands[0].sign, Sign.NON_NEGATIVE)
+    elif eqn and has(eqn, Trait.NON_NEGATIVE | _kept_if(least)):
         sign = Sign.NON_NEGATIVE
     modes = frozenset().union(*(x.modes for x in operands))
     terms = [x.array for x in operands] if name in ("add", "sub") else ()
     return Tracked(array, inputs, sign, modes, terms)
+
+
+def _kept_if(least: Sign) -> Trait:
+    return Trait.KEEPS_SIGN if least >= Sign.NON_NEGATIVE else Trait.NONE
 
 
 def is_guard(operands: Sequence[Tracked]) -> bool:

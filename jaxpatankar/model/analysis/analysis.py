@@ -1,0 +1,83 @@
+"""The one analysis of a description. The time loop sees nothing but its results."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._types import Steps
+from ..description import Description
+from ..mass_action import MassAction
+from ..passes.tracked import Input
+from ..signs import with_reverse
+from ..traced import Traced
+from .demands import find_demands
+from .depletion import Demands
+from .regrowth import Regrowth, find_regrowth
+from .switches import Switching, find_switches
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What a step must know of its model, apart from the rates."""
+
+    adaptive: bool = False
+    """Whether its steps are under error control."""
+    either_way: bool = False
+    """Whether a negative rate runs its reaction backwards, and is no fault."""
+    may_hide_demands: bool = False
+    regrowth: Regrowth | None = None
+    unwatched: str | None = None
+    """A place in the rates with comparisons that are not among the switches."""
+
+
+class Analysis(NamedTuple):
+    """A description as it is to be stepped, and what was found in it."""
+
+    description: Description
+    """Its rates take a `DiscreteState` if there are switches."""
+    facts: Facts
+    demands: Demands | None = None
+    switching: Switching | None = None
+
+
+def analyse(
+    description: Description, linearised: bool, steps: Steps | None
+) -> Analysis:
+    """For a scheme that is `linearised` or not. Without `steps`, no loop will run it."""
+    adaptive, laws = steps == "adaptive", description.laws
+    # Error control shows where a Rosenbrock step runs a reaction backwards too far.
+    either_way = laws is not None and linearised and adaptive
+    if laws is not None and not either_way:
+        description = with_reverse(description, np.array(laws.reversible, int))
+    if steps is None:
+        return Analysis(description, Facts())
+    facts = Facts(adaptive, either_way, regrowth=find_regrowth(description))
+    if isinstance(rates := description.rates, MassAction):
+        return Analysis(description, facts)
+
+    demands, may_hide = find_demands(description)
+    # A Patankar solve limits a flow, but not all that a reaction does.
+    if demands and (linearised or laws is not None):
+        rates = Traced.of(demands.limited, rates.packing, ())
+    kinks = Input.TIME if adaptive else Input.NONE
+    switching, unwatched = find_switches(rates, description.signed, kinks)
+    return Analysis(
+        dataclasses.replace(description, rates=switching.rates if switching else rates),
+        dataclasses.replace(
+            facts, may_hide_demands=linearised and may_hide, unwatched=unwatched
+        ),
+        demands,
+        switching,
+    )
+
+
+def with_demands_limited(description: Description, lag: Array) -> Description:
+    """For steps outside the time loop, where only error control finds a dry species."""
+    rates = description.rates
+    if isinstance(rates, MassAction) or not (demands := find_demands(description)[0]):
+        return description
+    limited = Traced.of(functools.partial(demands.limited, lag=lag), rates.packing)
+    return dataclasses.replace(description, rates=limited)
