@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from . import problems, trees
 from .integrate.batch import solve_batch
-from .integrate.events import Event
+from .integrate.events.event import Event
 from .integrate.explanation import explain
-from .integrate.single import solve
+from .integrate.solve import solve
 from .integrate.solution import Solution, SolveError
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
 from .schemes.discovered import MPRK4, SteadyMPRK4

@@ -11,9 +11,9 @@ from jaxtyping import PyTree
 
 from ._pytrees import Skeleton, split
 from ._types import Args, State
-from .integrate.outputs import Piece
-from .integrate.running_dry import grown_lag
-from .linear.guards import at_least, with_value
+from .integrate.loop.save import Piece
+from .integrate.events.depletion import grown_lag
+from .linear.safe import at_least, with_value
 from .linear.vectors import everywhere
 from .model.analysis.analysis import with_demands_limited
 from .model.build import build_model

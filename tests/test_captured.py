@@ -21,7 +21,7 @@ import pytest
 from scipy import interpolate
 
 import jaxpatankar as jp
-from jaxpatankar._captured import Captured
+from jaxpatankar._jit.captured import Captured
 
 KNOTS = np.arange(4.0)
 LIGHT = None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiled import call_compiled
+from .._jit.compiled import call_compiled
 from ..linear.vectors import Vector
 from ..model.model import Model
 from ..native import in_kernel

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._compiled import call_compiled
+from .._jit.compiled import call_compiled
 from ..model.build import build_model
 from ..native import in_kernel
 from ..schemes.base import Scheme

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._types import Number, State, Tolerance
-from ..integrate.single import solve
+from ..integrate.solve import solve
 from ..integrate.solution import Solution
 from ..problems.base import Problem
 from ..schemes.base import Scheme

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from ..mechanisms.quantities import value
+from ..mechanisms.formats.text.quantities import value
 from ..mechanisms.terms import number
 from ..systems.reactions import Reactions
 from .wording import in_own_terms

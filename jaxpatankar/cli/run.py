@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from ..integrate.batch import solve_batch
-from ..integrate.single import solve
+from ..integrate.solve import solve
 from ..integrate.solution import Solution, SolveError
 from ..systems.reactions import Reactions, mechanism_of
 from .opening import (

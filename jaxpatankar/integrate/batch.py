@@ -23,11 +23,11 @@ from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state, require_start
-from .derivatives import explaining_forward_mode
+from .adjoint.reverse import explaining_forward_mode
 from .devices import Members, solve_members
-from .events import Event
-from .reporting import reported
-from .settings import checked_settings, options_among
+from .events.event import Event
+from .results.reporting import reported
+from .options import checked_settings, options_among
 from .solution import Solution
 
 InAxes = PyTree[int | None]

@@ -11,11 +11,11 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jaxtyping import PyTree
 
 from .._backend import Tracer, is_eager, is_mapped_over_devices
-from .._compiled import call_compiled
+from .._jit.compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
 from .member import solve_member
-from .settings import Settings
+from .options import Settings
 from .solution import Solution
 
 

@@ -11,8 +11,8 @@ from jax import Array, lax
 from .._backend import in_any_member
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model
-from .attempt import Attempt
-from .neighbours import small_share, with_other_constants
+from .loop.step import Attempt
+from .adjoint.neighbours import small_share, with_other_constants
 
 # The rates are tried at this share of a step, where no forcing is zero by design.
 _WITHIN = 0.382

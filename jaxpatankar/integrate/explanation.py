@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._float64 import widened
+from .._jit.float64 import widened
 from .._pytrees import is_concrete, is_inexact_value, split
 from .._types import Args, State, Times
 from ..model.packing import float_type
@@ -17,7 +17,7 @@ from ..native import host, why_not_native
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state
 from .member import scheme_and_model, solve_member
-from .settings import Options, checked_settings
+from .options import Options, checked_settings
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -20,18 +20,18 @@ from ..systems.arguments import with_python_arithmetic
 from ..systems.base import System
 from ..systems.flows import Flows
 from ..systems.reactions import Reactions, mechanism_of
-from .codes import Code
-from .control import AdaptiveSteps, Controller, FixedSteps
-from .derivatives import integrate_differentiably
-from .events import Events, trace_events
-from .ivp import IVP, first_code
-from .loop import Run
-from .messages import Circumstances
-from .settings import Settings
+from .results.codes import Code
+from .control.pi import AdaptiveSteps, Controller, FixedSteps
+from .adjoint.reverse import integrate_differentiably
+from .events.event import Events, trace_events
+from .loop.state import IVP, first_code
+from .loop.loop import Run
+from .results.messages import Circumstances
+from .options import Settings
 from .solution import Solution, Stats
-from .status import Status
-from .stops import rounded_up, schedule
-from .tolerances import Tolerances
+from .results.status import Status
+from .loop.stops import rounded_up, schedule
+from .control.tolerances import Tolerances
 
 # It costs no memory, and stops a small model that is stuck within about a second.
 _DEFAULT_MAX_STEPS = 1_000_000

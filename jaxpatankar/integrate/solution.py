@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._pytrees import is_known
 from .._types import State
 from ..model.packing import is_named
-from .status import Status
+from .results.status import Status
 
 
 class SolveError(RuntimeError):

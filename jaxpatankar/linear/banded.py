@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from .bandwidth import narrowest_numbering
-from .guards import share, shares
+from .safe import share, shares
 from .matrices import Product
 from .vectors import Vector
 

@@ -26,7 +26,7 @@ from .entries import (
     written_out,
 )
 from .fill import Fill
-from .guards import shares
+from .safe import shares
 
 T = TypeVar("T")
 Span = tuple[Index, Index]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .guards import shares
+from .safe import shares
 
 
 @jax.custom_batching.custom_vmap

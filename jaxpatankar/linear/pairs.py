@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from .guards import usable_denominator
+from .safe import usable_denominator
 from .matrices import Compressed, Product, from_entries, scaled
 from .network import (
     BACKWARD,

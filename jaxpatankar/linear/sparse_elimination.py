@@ -18,7 +18,7 @@ from ..native import Smooth
 from .columns import Columns, usable
 from .entries import Index, add, read, write
 from .fill import Fill, Limits
-from .guards import share, shares
+from .safe import share, shares
 from .matrices import Product, from_entries
 
 _Pair = tuple[Array, Array]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from .guards import share, shares, usable_denominator
+from .safe import share, shares, usable_denominator
 from .matrices import from_entries, scaled
 from .network import OUTSIDE, Network, PairFlows, RateKey, Rates
 from .ordering import least_fill

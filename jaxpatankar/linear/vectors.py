@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .guards import at_least, smallest_denominator
+from .safe import at_least, smallest_denominator
 
 Key = TypeVar("Key")
 

@@ -12,8 +12,8 @@ from collections.abc import Callable, Collection, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
-from .bounds import ANY, NON_NEGATIVE, ZERO, Bounds, bounding
-from .formula import Call, Formula, call, negated, quotient, total
+from .formulas.bounds import ANY, NON_NEGATIVE, ZERO, Bounds, bounding
+from .formulas.formula import Call, Formula, call, negated, quotient, total
 from .mechanism import Amounts, Mechanism
 
 # A rate is multiplied out only as far as so many terms.

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..mechanisms.formula import CHAINED, TIME, Formula, apply_to_numbers
+from ..mechanisms.formulas.formula import CHAINED, TIME, Formula, apply_to_numbers
 from .mass_action import Constant
 from .passes.modes import MOST_WATCHED_ENTRIES
 from .passes.singular import with_finite_slopes

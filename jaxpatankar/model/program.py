@@ -28,7 +28,7 @@ from .._backend import (
     shaped,
     without_values,
 )
-from ..linear.guards import with_value
+from ..linear.safe import with_value
 from ..linear.network import RateKey, Rates
 from ..linear.vectors import Vector
 from ..native import routine_p

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..mechanisms.formula import SNAPPED_UNITS
+from ..mechanisms.formulas.formula import SNAPPED_UNITS
 from .passes.recognition import Kind, known_as
 
 # The factorials of larger numbers do not fit the digits of float64.

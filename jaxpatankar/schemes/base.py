@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._types import LinearSolver, Steps
-from ..linear.guards import at_least, at_most, with_value
+from ..linear.safe import at_least, at_most, with_value
 from ..linear.vectors import Vector, least_amount, negligible
 from ..model.build import build_model
 from ..model.description import Description

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.guards import at_least, at_most, share, smallest_denominator
+from ..linear.safe import at_least, at_most, share, smallest_denominator
 from ..linear.vectors import Vector
 
 # Any power from the scheme's order upwards would do. A high one leaves the accuracy of

@@ -7,7 +7,7 @@ from typing import TypeGuard
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.guards import at_least, at_most, share, smallest_denominator
+from ..linear.safe import at_least, at_most, share, smallest_denominator
 from .entrywise import Budget, Entrywise, Function
 
 Coefficient = float | Array

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..linear.guards import at_least, share, smallest_denominator
+from ..linear.safe import at_least, share, smallest_denominator
 from ..linear.vectors import Vector
 from ..model.model import Model
 from .base import Trial

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.guards import at_least, with_value
+from ..linear.safe import at_least, with_value
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.guards import at_least, with_value
+from ..linear.safe import at_least, with_value
 from ..linear.vectors import Vector, negligible
 from ..model.linearisation import Linearisation
 from ..model.model import Model

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.guards import at_least, at_most, smallest_denominator, usable_denominator
+from ..linear.safe import at_least, at_most, smallest_denominator, usable_denominator
 from ..linear.network import PairFlows, Rates
 from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.model import Model

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from ..linear.guards import share
+from ..linear.safe import share
 from .classic import SLACK, geometric
 from .denominators import Coefficient, Denominator, in_precision, product_of_powers
 from .mprk import MPRK

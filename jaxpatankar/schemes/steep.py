@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import in_any_member
-from ..linear.guards import at_least, share
+from ..linear.safe import at_least, share
 from ..linear.network import Rates
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiled import call_compiled
+from .._jit.compiled import call_compiled
 from .._types import Args, Backend, LinearSolver, Number, State
 from ..linear.vectors import Vector
 from ..model.choice import reason_for_plain_jax

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import Jaxpr, equations, name_of, shaped
-from .._compiled import ask_for_integers
+from .._jit.compiled import ask_for_integers
 from .._pytrees import is_array
 from .._types import Args, State
 from ..model.packing import Packing

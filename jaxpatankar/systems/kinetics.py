@@ -14,7 +14,7 @@ from .._types import WhenEmpty
 from ..linear.network import OUTSIDE
 from ..linear.stoichiometry import Stoichiometry
 from ..mechanisms import pools
-from ..mechanisms.formula import Formula, names_in
+from ..mechanisms.formulas.formula import Formula, names_in
 from ..mechanisms.guarding import Flow, Guarding, find_guarding
 from ..mechanisms.mechanism import Amounts, Mechanism, Reaction
 from ..mechanisms.spelling import did_you_mean

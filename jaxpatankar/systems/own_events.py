@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._types import Args, State
-from ..mechanisms.conditions import Condition
-from ..mechanisms.formula import Formula, call, names_in
+from ..mechanisms.formulas.conditions import Condition
+from ..mechanisms.formulas.formula import Formula, call, names_in
 from ..mechanisms.mechanism import Reset
 from ..model.mass_action import Constant
 from ..model.packing import Packing, is_named

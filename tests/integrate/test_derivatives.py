@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import jaxpatankar as jp
-from jaxpatankar.integrate import adjoint
+from jaxpatankar.integrate.adjoint import sweep as adjoint
 
 from ..models import DECAY, central_differences, forced
 from .marks import both_modes

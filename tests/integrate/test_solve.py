@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.integrate.settings import Options, checked_settings
+from jaxpatankar.integrate.options import Options, checked_settings
 
 from ..models import DECAY, NPZD, by_scipy
 

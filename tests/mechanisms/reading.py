@@ -1,6 +1,6 @@
 import jax.numpy as jnp
 
-from jaxpatankar.mechanisms.parser import parse
+from jaxpatankar.mechanisms.formats.text.parser import parse
 from jaxpatankar.model.build import build_model
 
 

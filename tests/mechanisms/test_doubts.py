@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxpatankar.mechanisms.doubts import MAX_WARNINGS
+from jaxpatankar.mechanisms.formats.text.doubts import MAX_WARNINGS
 from jaxpatankar.mechanisms.idle import never_running
-from jaxpatankar.mechanisms.parser import parse
+from jaxpatankar.mechanisms.formats.text.parser import parse
 
 from .reading import read
 

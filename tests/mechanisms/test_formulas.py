@@ -7,8 +7,8 @@ from hypothesis import assume, given, reject
 from hypothesis import strategies as st
 
 import jaxpatankar as jp
-from jaxpatankar.mechanisms.bounds import Bounds, bounding
-from jaxpatankar.mechanisms.infix import read_formula
+from jaxpatankar.mechanisms.formulas.bounds import Bounds, bounding
+from jaxpatankar.mechanisms.formulas.infix import read_formula
 
 
 def value(formula):

@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from jaxpatankar.mechanisms.decoding import read_text
+from jaxpatankar.mechanisms.formats.decoding import read_text
 from jaxpatankar.mechanisms.idle import never_running
-from jaxpatankar.mechanisms.parser import parse
+from jaxpatankar.mechanisms.formats.text.parser import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::UnicodeWarning")
 SEEDS = [

@@ -3,8 +3,9 @@ from fractions import Fraction
 
 import pytest
 
-from jaxpatankar.mechanisms import decoding, parser
-from jaxpatankar.mechanisms.parser import parse
+from jaxpatankar.mechanisms.formats import decoding
+from jaxpatankar.mechanisms.formats.text import parser
+from jaxpatankar.mechanisms.formats.text.parser import parse
 
 from .reading import read
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.mechanisms import converting
+from jaxpatankar.mechanisms.formats.sbml import converting
 
 from .reading import slopes
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import jaxpatankar as jp
-from jaxpatankar.mechanisms.infix import read_formula
+from jaxpatankar.mechanisms.formulas.infix import read_formula
 from jaxpatankar.model.build import build_model
 from jaxpatankar.model.formulas import Evaluation
 

@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from llvmlite import binding as llvm
 
 import jaxpatankar as jp
-from jaxpatankar import _compiled
+from jaxpatankar._jit import compiled as _compiled
 from jaxpatankar.native import compiler, ffi, in_kernel, machine, primitive
 
 from ..models import DECAY

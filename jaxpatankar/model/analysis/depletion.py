@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ... import _backend
 from ..._types import State
-from ...linear.guards import at_least, at_most, smallest_denominator, with_value
+from ...linear.safe import at_least, at_most, smallest_denominator, with_value
 from ...linear.vectors import negligible
 from ..description import Description
 from ..passes.modes import always_below

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._types import State
-from ...linear.guards import with_value
+from ...linear.safe import with_value
 from ..passes.modes import FixedModes, Switch, may_switch
 from ..passes.tracked import Input, Sign, Tracked, constant
 from ..traced import Traced

@@ -22,7 +22,7 @@ from ..._backend import (
     ShapedArray,
     jaxprs_in_params,
 )
-from ...linear.guards import with_value
+from ...linear.safe import with_value
 from .driver import Pass, is_recognised
 from .primitives import Trait, has
 from .recognition import Kind, kind_of, known_as

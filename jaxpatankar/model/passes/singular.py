@@ -29,7 +29,7 @@ from ..._backend import (
     name_of,
     shaped,
 )
-from ...linear.guards import with_value
+from ...linear.safe import with_value
 from .driver import Pass, Reach, flattened
 from .primitives import Trait, has
 

@@ -1,0 +1,1 @@
+"""Calls that are compiled once, with what they read from Python and their precision."""

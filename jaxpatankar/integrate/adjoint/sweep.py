@@ -1,0 +1,239 @@
+"""Reverse-mode derivatives of the time loop, in memory that does not grow with it.
+
+The forward solve stores nothing. The reverse sweep runs the loop again, a segment at
+a time, keeping a few checkpoints and the steps of one segment. Equinox has a general
+checkpointed loop, but its checkpoints would be kept for all members at once.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._backend import most_in_any_member
+from ...linear.vectors import Vector
+from ...model.model import Model
+from ...schemes.base import Scheme
+from ...schemes.interpolant import Needs
+from ..loop.step import Attempt
+from ..emptiness import stay_empty
+from ..events.event import Events
+from ..loop.state import IVP, LoopState, Record
+from ..loop.loop import Progress, time_loop
+from ..loop.save import Piece, pull_back_last_outputs, pull_back_outputs, read_seed
+from .probe import Probing
+from ..loop.stops import Stops
+from ..loop.tables import choose, empty_table, only_if, read_row, write_row
+
+# With full segments, a solve of up to 8000 steps is then replayed only twice.
+_CHECKPOINTS = 40
+# A segment has up to this many steps, and fewer if they would hold more numbers.
+_SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21
+
+_Fields = tuple[Scheme, Model, Events | None]
+_Point = tuple[Array | None, Vector]
+
+
+class _Cotangents(NamedTuple):
+    """Each is `None` wherever no derivative is wanted, apart from the first two."""
+
+    start: Array
+    y: Vector
+    fields: _Fields
+    stops: Stops
+    times: Array | None
+
+
+class _Sweep(NamedTuple):
+    segment: Array
+    """The segment that starts at `state`."""
+    target: Array
+    """The last segment that has not been pulled back through."""
+    state: LoopState
+    checkpoints: LoopState
+    tape: Record
+    sums: _Cotangents
+    ok: Array
+    stride: Array
+    """So many segments lie between two checkpoints."""
+
+
+def _fields(ivp: IVP) -> _Fields:
+    return ivp.scheme, ivp.model, ivp.events
+
+
+def _pull_back_stop(
+    ivp: IVP, seeds: Vector, record: Record, sums: _Cotangents
+) -> tuple[_Cotangents, Stops]:
+    """Undo leaving a stop, if all did so after this round. Also gives its cotangent."""
+    row, leaves = read_row(sums.stops, record.stop), record.all_arrived & record.going
+    reached = record.all_arrived & record.reached
+    y_bar = _with_output(ivp, sums.y, seeds, record.stop + 1, reached)
+    if row.dose is not None:
+        pairs = zip(row.dose, y_bar)
+        dose = (None if x is None else jnp.where(leaves, bar, x) for x, bar in pairs)
+        row = row._replace(dose=tuple(dose))
+    if row.end is not None:
+        row = row._replace(end=row.end + jnp.where(leaves, sums.start, 0))
+    return sums._replace(start=jnp.where(leaves, 0, sums.start), y=y_bar), row
+
+
+def _pull_back(
+    ivp: IVP, wanted: IVP, seeds: Vector, record: Record, end: Vector, sums: _Cotangents
+) -> _Cotangents:
+    """Carry the cotangents back through one round, which ended in the state `end`."""
+    stop, plan, outcome = read_row(ivp.stops, record.stop), record.plan, record.outcome
+    sums, row = _pull_back_stop(ivp, seeds, record, sums)
+    if record.end is not None:
+        end = record.end
+    elif stop.dose is not None:
+        dosed = record.all_arrived & record.going
+        end = choose(dosed, jax.tree.map(jnp.subtract, end, stop.dose), end)
+    if record.unseeded is not None:
+        flags = stay_empty(record.unseeded, record.y, end)
+        sums = sums._replace(y=tuple(jnp.where(a, 0, b) for a, b in zip(flags, sums.y)))
+    rows, times = record.rows, sums.times
+    time = rows and read_row(ivp.times, rows[0])
+    varied, fixed = eqx.partition(
+        (_fields(ivp), stop, time), (_fields(wanted), wanted.stops, wanted.times)
+    )
+
+    def step(
+        point: _Point, varied: tuple[_Fields, Stops, Array | None]
+    ) -> tuple[_Point, Piece | None]:
+        (start, y), ((scheme, model, events), stop, time) = (
+            point,
+            eqx.combine(varied, fixed),
+        )
+        own = dataclasses.replace(ivp, scheme=scheme, model=model, events=events)
+        interval = stop if start is None else stop._replace(start=start)
+        at = Attempt.of(own.model, interval, plan, time)
+        needs = None if record.end is None else Needs(slope=ivp.has_triggers)
+        trial = scheme.attempt(at.model, at.t, y, at.dt, needs, lax.stop_gradient(end))
+        new, y = at.result(own, plan, trial, outcome)
+        return (None if start is None else new, y), at.piece(plan, trial)
+
+    (_, piece), pull_back = jax.vjp(step, (record.start, record.y), varied)
+    bar: _Point = None if record.start is None else sums.start, sums.y
+    counts, seed = outcome.accepted, (bar, None)
+    if piece is not None and ivp.times is not None and rows is not None:
+        piece, times = pull_back_outputs(
+            ivp.model.packing, ivp.times, rows, piece, seeds, times
+        )
+        counts, seed = counts | (rows[1] > rows[0]), (only_if(counts, bar), piece)
+    before, terms = pull_back(seed)
+    if piece is not None:  # A detour adds to what passes it by.
+        before = jax.tree.map(jnp.add, before, only_if(~outcome.accepted, bar))
+    start, y = choose(counts, before, bar)
+    *terms, by_time = only_if(counts, terms)
+    fields, row = jax.tree.map(jnp.add, [sums.fields, row], terms)
+    if times is not None and rows is not None:
+        times = write_row(times, rows[0], read_row(times, rows[0]) + by_time)
+    stops = write_row(sums.stops, record.stop, row)
+    return _Cotangents(sums.start if start is None else start, y, fields, stops, times)
+
+
+def _with_output(
+    ivp: IVP, y_bar: Vector, seeds: Vector, row: Array | int, flag: Array
+) -> Vector:
+    """Add the cotangent of the output at a stop, where `flag` holds."""
+    if ivp.times is not None:
+        return y_bar
+    seed = only_if(flag, read_seed(ivp.model.packing, seeds, row))
+    return jax.tree.map(jnp.add, y_bar, seed)
+
+
+def _at_end(
+    ivp: IVP, seeds: Vector, y_end: Array | None, rows: tuple[Array, Array] | None
+) -> Vector:
+    """The cotangent of the last state, which the last outputs may repeat."""
+    packing, y_bar = ivp.model.packing, tuple(map(jnp.zeros_like, ivp.y0))
+    if y_end is not None:
+        y_bar = (y_end,) if packing.stacked else jnp.unstack(y_end)
+    return (
+        y_bar if rows is None else pull_back_last_outputs(packing, rows, seeds, y_bar)
+    )
+
+
+def sweep(
+    take_round: Probing,
+    ivp: IVP,
+    seeds: Vector,
+    t_end: Array | None,
+    y_end: Array | None,
+    rounds: Array,
+    rows_at_end: tuple[Array, Array] | None,
+) -> tuple[IVP, Array]:
+    """Replay the segments, pulling back through each in turn from the last.
+
+    `rounds` only spaces the checkpoints: the result is right even if the replay takes
+    other steps than the forward solve took.
+
+    Returns:
+        The cotangents that are wanted, and whether the replay succeeded.
+    """
+    rounds, wanted = most_in_any_member(rounds), take_round.wanted
+    size = sum(x.size for x in ivp.y0)
+    length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
+    # The last segment is replayed only once, so the short one goes first.
+    first = (rounds - 1) % length + 1
+
+    def visit(sweep: _Sweep) -> _Sweep:
+        segment, target, state, checkpoints, tape, sums, ok, stride = sweep
+        slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
+        checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), state)
+        limit = jnp.where(segment == 0, first, length)
+        start = Progress(state, jnp.int32(0), None, tape)
+        state, count, _, tape = time_loop(ivp, take_round, start, limit)
+        assert tape is not None
+        turns = (segment == target) | (state.stop == len(ivp.stops.end))
+
+        def back(
+            carry: tuple[Array, Vector, _Cotangents],
+        ) -> tuple[Array, Vector, _Cotangents]:
+            k, end, sums = carry
+            record = read_row(tape, k - 1)
+            return k - 1, record.y, _pull_back(ivp, wanted, seeds, record, end, sums)
+
+        last = (jnp.where(turns, count, 0), state.y, sums)
+        *_, sums = lax.while_loop(lambda carry: carry[0] > 0, back, last)
+        # A replay that is far longer than its solve spaces its checkpoints anew.
+        overrun = turns & (segment > (_CHECKPOINTS + 4) * stride)
+        slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
+        slot = jnp.where(overrun, 0, slot)
+        stride = jnp.where(overrun, segment // _CHECKPOINTS + 1, stride)
+        onwards = (segment + 1, target, state)
+        backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
+        ok &= state.code == 0
+        place = choose(turns, backwards, onwards)
+        return _Sweep(*place, checkpoints, tape, sums, ok, stride)
+
+    state, varied = take_round.start(ivp), eqx.filter(ivp, wanted)
+    record = take_round.abstract_record(ivp, state)
+    zeros = jax.tree.map(jnp.zeros_like, (_fields(varied), varied.stops, varied.times))
+    last = jnp.zeros_like(state.start) if t_end is None else t_end
+    start = _Sweep(
+        jnp.int32(0),
+        jnp.int32(2**31 - 1),
+        state,
+        empty_table(_CHECKPOINTS + 1, state),
+        empty_table(length, record),
+        _Cotangents(last, _at_end(ivp, seeds, y_end, rows_at_end), *zeros),
+        jnp.asarray(True),
+        rounds // (length * _CHECKPOINTS) + 1,
+    )
+    *_, sums, ok, _ = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start)
+    stops, started = sums.stops, state.code == 0
+    y = _with_output(ivp, sums.y, seeds, 0, started)
+    if stops.start is not None:
+        stops = stops._replace(start=stops.start.at[0].add(sums.start))
+    found = eqx.tree_at(
+        lambda x: (x.y0, *_fields(x), x.stops, x.times),
+        jax.tree.map(lambda _: None, ivp),
+        (eqx.filter(only_if(started, y), wanted.y0), *sums.fields, stops, sums.times),
+        is_leaf=lambda x: x is None,
+    )
+    return found, ok

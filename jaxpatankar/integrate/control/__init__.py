@@ -1,0 +1,1 @@
+"""Step-size control. Nothing here is differentiated."""

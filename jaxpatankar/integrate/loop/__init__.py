@@ -1,0 +1,1 @@
+"""The time loop: its state, its stops, and each iteration of it."""

@@ -1,0 +1,117 @@
+"""Raising an error for a solve that failed, and warning of one that is in doubt."""
+
+import functools
+import warnings
+
+import equinox as eqx
+import jax
+import jax.custom_batching
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from ..._backend import Tracer, is_eager, on_every_device
+from ..._pytrees import is_known
+from ..control.accuracy import is_untrustworthy
+from .messages import warning_below_zero
+from ..solution import Solution, SolveError, Stats
+from .status import Status
+
+_ADVICE = " Pass `throw=False` to get this in `.status` instead."
+
+
+def reported(solution: Solution, throw: bool) -> Solution:
+    """Warn and raise now if the solution is known, or raise when it is computed."""
+    # Under `grad` alone, the status is known once it is rid of its derivative.
+    status = solution.status if is_eager() else lax.stop_gradient(solution.status)
+    code = status.code
+    if isinstance(code, Tracer) or not getattr(code, "is_fully_addressable", True):
+        return _checked_later(solution, status) if throw else solution
+    if throw and len(failed := np.asarray(code).ravel().nonzero()[0]):
+        first = status[failed[0]] if code.ndim else status
+        _raise(code.shape, first, len(failed), failed[0])
+    if is_known(solution.stats.error):
+        _warn_of_long_steps(solution.stats)
+    if is_known(below := solution._below_zero) and (flags := np.asarray(below)).any():
+        message = warning_below_zero(flags, status._call)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return solution
+
+
+def _raise(
+    shape: tuple[int, ...], status: Status, count: ArrayLike, first: ArrayLike
+) -> np.ndarray:
+    """Raise for the first member that failed, if one did."""
+    if not status.code:
+        return np.ones((), bool)
+    which = (
+        f"{count} of {shape[0]} members failed, first member {first} with "
+        if shape
+        else ""
+    )
+    raise SolveError(f"{which}{status}{_ADVICE}")
+
+
+def _checked_later(solution: Solution, status: Status) -> Solution:
+    """Make every result wait for the check, and so every derivative too."""
+    passed = _compiled_passes(status)
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), solution)
+
+
+@jax.custom_batching.custom_vmap
+def _passes(status: Status) -> Array:
+    """True, unless it raises."""
+    failed, shape = status.code != 0, status.code.shape
+
+    def report(*facts: PyTree) -> Array:
+        return jax.pure_callback(functools.partial(_raise, shape), np.True_, *facts)
+
+    def check() -> Array:
+        own, first = _of_first(failed, status) if shape else (status, np.int32(0))
+        # A device that did not raise would wait for the others for ever.
+        mesh = jax.typeof(failed).sharding.mesh
+        return on_every_device(report, mesh, own, failed.sum(), first)
+
+    return lax.cond(failed.any(), check, lambda: jnp.asarray(True))
+
+
+@_passes.def_vmap
+def _(size: int, batched: list[PyTree[bool]], status: Status) -> tuple[Array, bool]:
+    """Only the first call that failed is checked, so that the branch stays one."""
+    own, shared = eqx.partition(status, batched[0])
+    code = status.code if batched[0].code else status.code[None].repeat(size, 0)
+    failed = (code != 0).any(tuple(range(1, code.ndim)))
+    return _passes(eqx.combine(_of_first(failed, own)[0], shared)), False
+
+
+# Outside `jit`, a bare `cond` would be compiled again at each call.
+_compiled_passes = jax.jit(_passes)
+
+
+def _of_first(failed: Array, members: PyTree) -> tuple[PyTree, Array]:
+    """The first member that failed, and its number. It is all zeros if none did."""
+    numbers = np.arange(len(failed), dtype=np.int32)
+    first = jnp.where(failed, numbers, len(failed)).min()
+
+    def own(x: Array) -> Array:
+        # A sum, since the members may lie on several devices.
+        return jnp.where(first == numbers, x.T, 0).sum(-1, dtype=x.dtype).T
+
+    return jax.tree.map(own, members), first
+
+
+def _warn_of_long_steps(stats: Stats) -> None:
+    error, doubtful, steps = map(np.asarray, (stats.error, stats.doubtful, stats.steps))
+    flags = is_untrustworthy(error, doubtful, steps)
+    if not flags.any():
+        return
+    members = f" in {flags.sum()} of {flags.size} members" if flags.ndim else ""
+    warnings.warn(
+        f"The fixed steps are too long{members}, so the result is non-negative but may "
+        "be far off; `stats` has their estimated error. Give a smaller `dt`, or leave "
+        "it out for adaptive steps.",
+        RuntimeWarning,
+        stacklevel=4,
+    )

@@ -1,0 +1,1 @@
+"""The readers of model files. Each gives a `Mechanism`."""

@@ -1,0 +1,1 @@
+"""The Kinetic PreProcessor's files."""

@@ -1,0 +1,1 @@
+"""Our own format, with one reaction a line."""

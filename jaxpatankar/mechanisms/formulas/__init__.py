@@ -1,0 +1,1 @@
+"""Formulas as plain data: reading them, and bounding their values."""
