@@ -8,8 +8,8 @@ from . import problems, trees
 from .integrate.batch import solve_batch
 from .integrate.events.event import Event
 from .integrate.explanation import explain
-from .integrate.solve import solve
 from .integrate.solution import Solution, SolveError
+from .integrate.solve import solve
 from .schemes.classic import MPE, MPRK22, MPRK43I, MPRK43II, MPRKord4
 from .schemes.discovered import MPRK4, SteadyMPRK4
 from .schemes.geco import GeCo, GeCo1, GeCo2, GeCo3, GeCo4

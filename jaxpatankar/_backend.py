@@ -88,7 +88,7 @@ def assembled(
 ) -> ClosedJaxpr:
     """A jaxpr from its parts."""
     effects = frozenset().union(*(eqn.effects for eqn in eqns))
-    lists = map(list, (consts, inputs, results, eqns))
+    lists = list(consts), list(inputs), list(results), list(eqns)
     return ClosedJaxpr(Jaxpr(*lists, effects, _no_origin()), list(consts.values()))  # pyright: ignore[reportArgumentType, reportCallIssue]
 
 

@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 
 from ._pytrees import Skeleton, split
 from ._types import Args, State
-from .integrate.loop.save import Piece
 from .integrate.events.depletion import grown_lag
+from .integrate.loop.save import Piece
 from .linear.safe import at_least, with_value
 from .linear.vectors import everywhere
 from .model.analysis.analysis import with_demands_limited

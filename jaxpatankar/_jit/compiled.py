@@ -16,13 +16,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._backend import is_eager
-from .captured import Captured, is_users
 from .._collector import collector_paused
+from .._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
+from ..native import interruptibly
+from .captured import Captured, is_users
 from .float64 import widened
 from .operands import Layout, packed
-from .._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
 from .sealed import sealed
-from ..native import interruptibly
 
 T = TypeVar("T")
 
@@ -177,21 +177,21 @@ def call_compiled(
     fn: Callable[..., T],
     setup: Sequence[PyTree],
     values: PyTree,
-    refusal: str | None,
+    why_plain: str | None,
     widens: bool = False,
 ) -> T:
     """`fn(*setup, values)` under `jit`. A direct call waits, and Ctrl-C stops it.
 
     Python numbers are traced in `values`, and are compile-time constants in `setup`.
-    Arrays are traced in both. `refusal` is a reason to use no machine code. If the call
-    `widens`, `fn` gets every float as a float64, and must return none.
+    Arrays are traced in both. `why_plain` is a reason to use no machine code. If the
+    call `widens`, `fn` gets every float as a float64, and must return none.
     """
     data, skeleton = split(setup)
     for traces_integers in (True, False):
         more, rest = split(values, is_value if traces_integers else is_inexact_value)
         operands, layout = packed(data + more, widens)
         parts = _weakened(skeleton), _weakened(rest), layout
-        key = _Key(fn, *parts, not refusal, widens, traces_integers)
+        key = _Key(fn, *parts, not why_plain, widens, traces_integers)
         compiled = _compiled(key, _objects(skeleton.leaves, rest.leaves))
         if not compiled.needs_integers:
             call = functools.partial(compiled.jitted, *operands)
@@ -201,20 +201,3 @@ def call_compiled(
             except _NeedsIntegers:
                 pass
     raise AssertionError("constant integers were asked for again")
-
-
-def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn`, with the jaxpr of its first call kept for later calls like that one."""
-
-    @functools.cache
-    def jitted(skeleton: Skeleton) -> Callable[[list[Array]], T]:
-        return jax.jit(lambda arrays: fn(*skeleton.fill(arrays)))
-
-    def call(*operands: PyTree) -> T:
-        arrays, skeleton = split(operands)
-        # jax 0.10 would trace again in a derivative rule, where no mesh turns into an
-        # empty one.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-            return jitted(skeleton)(arrays)
-
-    return call

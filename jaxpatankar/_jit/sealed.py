@@ -20,7 +20,17 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .. import _backend
-from .._backend import ClosedJaxpr, Effect, Primitive, ShapedArray, Tangent, ad, batching, eval_jaxpr, mlir
+from .._backend import (
+    ClosedJaxpr,
+    Effect,
+    Primitive,
+    ShapedArray,
+    Tangent,
+    ad,
+    batching,
+    eval_jaxpr,
+    mlir,
+)
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .._types import Number, State, Tolerance
-from ..integrate.solve import solve
 from ..integrate.solution import Solution
+from ..integrate.solve import solve
 from ..problems.base import Problem
 from ..schemes.base import Scheme
 from ..schemes.step import require_scheme

@@ -10,8 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from ..integrate.batch import solve_batch
-from ..integrate.solve import solve
 from ..integrate.solution import Solution, SolveError
+from ..integrate.solve import solve
 from ..systems.reactions import Reactions, mechanism_of
 from .opening import (
     add_file_options,

@@ -26,8 +26,8 @@ from ..systems.inputs import as_args, checked_state, require_start
 from .adjoint.reverse import explaining_forward_mode
 from .devices import Members, solve_members
 from .events.event import Event
-from .results.reporting import reported
 from .options import checked_settings, options_among
+from .results.reporting import reported
 from .solution import Solution
 
 InAxes = PyTree[int | None]
@@ -78,7 +78,7 @@ def solve_batch(
     y0 = checked_state(system, y0, "y0", args)
     members = _members((y0, args), in_axes)
     require_start(system, members.shared[0], "y0")
-    settings = checked_settings(float_type(y0), ts, **options)
+    settings = checked_settings(float_type(y0), ts, options)
     type(system).review(system, y0, args, settings.dosed)
     with explaining_forward_mode():
         solution = solve_members(system, settings, members)

@@ -38,7 +38,7 @@ def solve_members(system: System, settings: Settings, members: Members) -> Solut
     fn, setup = _on_one_device, (system, settings)
     if (layout := _device_layout(members.own)) is not None:
         fn, setup = _on_devices, (*setup, layout)
-    return call_compiled(fn, setup, members, settings.refusal, settings.widens)
+    return call_compiled(fn, setup, members, settings.why_plain, settings.widens)
 
 
 def _count(own: PyTree) -> int:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Literal, Unpack
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -16,8 +16,10 @@ from ..model.packing import float_type
 from ..native import host, why_not_native
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state
-from .member import scheme_and_model, solve_member
-from .options import Options, checked_settings
+from .member import solve_member
+from .options import Options, checked_settings, options_among
+from .problem import scheme_and_model
+from .solve import solve
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,7 +47,7 @@ def explain(
     args: Args = None,
     *,
     gradient: bool = False,
-    **options: Unpack[Options],
+    **options: object,
 ) -> Explanation:
     """Say which path `solve` takes with these arguments, without solving.
 
@@ -62,7 +64,13 @@ def explain(
     """
     args = as_args(args)
     y0 = checked_state(system, y0, "y0", args)
-    settings = checked_settings(float_type(y0), ts, **options)
+    if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+        raise TypeError(
+            f"`explain` has no option `{unknown[0]}`. It takes those of `solve`, apart "
+            "from `throw`."
+        )
+    every = options_among({**(solve.__kwdefaults__ or {}), **options})
+    settings = checked_settings(float_type(y0), ts, every)
     arrays, skeleton = split((y0, args), is_inexact_value)
     choices: dict[str, str] = {}
 

@@ -23,11 +23,11 @@ from ..model.choice import reason_for_plain_jax
 from ..schemes.base import Scheme
 from ..schemes.step import require_scheme
 from ..systems.inputs import as_numbers, as_state, on_host, require_amounts
-from .control.pi import MOST_FIXED_STEPS
-from .loop.doses import Doses
-from .events.event import Event, checked_events
-from .loop.stops import rounding
+from .control.fixed import MOST_FIXED_STEPS
 from .control.tolerances import default_rtol, least_rtol
+from .events.event import Event, checked_events
+from .loop.doses import Doses
+from .loop.stops import rounding
 
 Checked = Array | np.ndarray
 
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
     scheme: Scheme | None
     linear_solver: LinearSolver
     autodiff: Autodiff
-    refusal: str | None
+    why_plain: str | None
     """Why the options rule out machine code, if they do."""
     precision: np.dtype
     """That of the state, and so of the results."""
@@ -72,8 +72,8 @@ class Settings(NamedTuple):
         return frozenset().union(*amounts)
 
 
-class Options(TypedDict, total=False):
-    """The keywords of `solve` that make its settings."""
+class Options(TypedDict):
+    """The keywords of `solve` that make its settings. It has their defaults."""
 
     scheme: Scheme | None
     dt: Number | None
@@ -95,44 +95,29 @@ def options_among(arguments: Mapping[str, object]) -> Options:
     return cast(Options, {name: arguments[name] for name in Options.__annotations__})
 
 
-def checked_settings(
-    dtype: np.dtype,
-    ts: Times,
-    scheme: Scheme | None = None,
-    dt: Number | None = None,
-    rtol: Tolerance | None = None,
-    atol: Tolerance | None = None,
-    max_steps: int | None = None,
-    jump_ts: Times | None = None,
-    doses: Iterable[Dose] | None = None,
-    events: Event | Iterable[Event] | None = None,
-    interpolate: bool = True,
-    linear_solver: LinearSolver = "auto",
-    autodiff: Autodiff = "reverse",
-    backend: Backend = "auto",
-    widen: bool = True,
-) -> Settings:
-    """Make arrays of the options, and check those whose values are known."""
-    _check_method(scheme, dt is None, autodiff)
+def checked_settings(dtype: np.dtype, ts: Times, options: Options) -> Settings:
+    """Make arrays of the options, which are complete, and check what is known."""
+    scheme, dt, rtol = options["scheme"], options["dt"], options["rtol"]
+    _check_method(scheme, dt is None, options["autodiff"])
     ts = _checked_ts(ts, dtype)
-    times, atol = on_host(ts), as_state(atol, "atol")
+    times, atol = on_host(ts), as_state(options["atol"], "atol")
     settings = Settings(
         scheme,
-        linear_solver,
-        autodiff,
-        reason_for_plain_jax(linear_solver, backend),
+        options["linear_solver"],
+        options["autodiff"],
+        reason_for_plain_jax(options["linear_solver"], options["backend"]),
         dtype,
-        bool(widen) and dtype != np.float64,
+        bool(options["widen"]) and dtype != np.float64,
         ts,
         _checked_dt(dt, ts),
         as_state(default_rtol(dtype) if rtol is None else rtol, "rtol"),
         atol,
         any(x is None or not x.all() for x in map(on_host, jax.tree.leaves(atol))),
-        _checked_max_steps(max_steps),
-        _checked_jumps(jump_ts),
-        Doses.gather(doses),
-        checked_events(events),
-        bool(interpolate) and dt is None,
+        _checked_max_steps(options["max_steps"]),
+        _checked_jumps(options["jump_ts"]),
+        Doses.gather(options["doses"]),
+        checked_events(options["events"]),
+        bool(options["interpolate"]) and dt is None,
         times is None or math.isinf(times[-1]),
     )
     if dt is None:

@@ -22,8 +22,8 @@ from ..systems.inputs import as_args, checked_state, require_start
 from .adjoint.reverse import explaining_forward_mode
 from .events.event import Event
 from .member import solve_member
-from .results.reporting import reported
 from .options import checked_settings, options_among
+from .results.reporting import reported
 from .solution import Solution
 
 
@@ -102,16 +102,16 @@ def solve(
     args = as_args(args)
     y0 = checked_state(system, y0, "y0", args)
     require_start(system, y0, "y0")
-    settings = checked_settings(float_type(y0), ts, **options)
+    settings = checked_settings(float_type(y0), ts, options)
     type(system).review(system, y0, args, settings.dosed)
     if is_eager() and not settings.events:  # An event gets `args` as they are.
-        y0, args = type(system).gathered(system, y0, args, not settings.refusal)
+        y0, args = type(system).gathered(system, y0, args, not settings.why_plain)
     with explaining_forward_mode():
         solution = call_compiled(
             solve_member,
             (system, settings, y0),
             args,
-            settings.refusal,
+            settings.why_plain,
             settings.widens,
         )
     return reported(solution, throw)

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from .bandwidth import narrowest_numbering
-from .safe import share, shares
 from .matrices import Product
+from .safe import share, shares
 from .vectors import Vector
 
 

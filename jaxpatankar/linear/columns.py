@@ -22,8 +22,8 @@ from .entries import (
     in_memory,
     look_up,
     read,
+    unrolled_iterations,
     write,
-    written_out,
 )
 from .fill import Fill
 from .safe import shares
@@ -47,31 +47,31 @@ class Columns:
         fill: The pattern.
         wide: Whether to take entries a row of them at a time.
         like: An array of entries.
-        written: The `most` of `written_out`.
+        unroll: The `most` of `unrolled_iterations`.
         factors: Whether the loops include that of `factor`, which is the dearest.
     """
 
     def __init__(
-        self, fill: Fill, wide: bool, like: Array, written: int, factors: bool
+        self, fill: Fill, wide: bool, like: Array, unroll: int, factors: bool
     ) -> None:
         self.fill, self.zero = fill, jnp.zeros(like.shape[1:], like.dtype)
         self._width = -(-len(fill.rows) // len(fill.order)) if wide else None
         costs = fill.stop - fill.start
         if wide or like.ndim > 1:
-            written = 0
-        if factors and written:
+            unroll = 0
+        if factors and unroll:
             below = (fill.stop - fill.pivot - 1)[fill.rows]
             costs += [below[a:b].sum() for a, b in zip(fill.start, fill.pivot)]
-            written *= _FACTORING_ALLOWANCE
-        self._written = written_out(costs[fill.order], written)
+            unroll *= _FACTORING_ALLOWANCE
+        self._unrolled = unrolled_iterations(costs[fill.order], unroll)
 
     def each(
         self, visit: Callable[[Index, T], T], carry: T, reverse: bool = False
     ) -> T:
         """Visit the unknowns in the order of the pivots."""
-        first, rest = np.split(self.fill.order, [self._written])
+        first, rest = np.split(self.fill.order, [self._unrolled])
 
-        def written(carry: T) -> T:
+        def unrolled(carry: T) -> T:
             held = jax.tree.map(Registers, carry)
             for j in first[:: -1 if reverse else 1].tolist():
                 held = visit(j, held)
@@ -88,7 +88,7 @@ class Columns:
             long, _ = lax.scan(step, long, jnp.asarray(rest), reverse=reverse)
             return jax.tree.map(lambda x, like: x[: len(like)], long, carry)
 
-        return written(looped(carry)) if reverse else looped(written(carry))
+        return unrolled(looped(carry)) if reverse else looped(unrolled(carry))
 
     def diagonal(self, j: Index) -> Index:
         """The entry that is the pivot of a column."""

@@ -24,7 +24,7 @@ class Registers:
     def __init__(self, array: Array) -> None:
         self._array = array
         self._read: dict[int, Array] = {}
-        self._written: dict[int, Array] = {}
+        self._unroll: dict[int, Array] = {}
 
     def __getitem__(self, index: int) -> Array:
         if index not in self._read:
@@ -32,12 +32,12 @@ class Registers:
         return self._read[index]
 
     def __setitem__(self, index: int, value: Array) -> None:
-        self._read[index] = self._written[index] = value
+        self._read[index] = self._unroll[index] = value
 
     def stored(self) -> Array:
         """The array as it is now."""
         array = self._array
-        for index, value in self._written.items():
+        for index, value in self._unroll.items():
             array = write(array, index, value)
         return array
 
@@ -86,8 +86,8 @@ def in_memory(x: Array) -> Array:
     return jnp.pad(x, [(0, missing)] + [(0, 0)] * (x.ndim - 1)) if missing > 0 else x
 
 
-def written_out(costs: np.ndarray, most: int) -> int:
-    """How many rounds of a loop to write out, given the operations in each.
+def unrolled_iterations(costs: np.ndarray, most: int) -> int:
+    """How many iterations of a loop to write out, given the operations in each.
 
     Written-out code is over twice as fast, but slow to compile. A loop of up to `most`
     operations is written out whole, and one of twice as many not at all. The share

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..native import Routine
-from .entries import Registers, written_out
+from .entries import Registers, unrolled_iterations
 
 Compressed: TypeAlias = sparse.csr_array | sparse.csc_array
 
@@ -33,17 +33,17 @@ def from_entries(
 class Product(Routine):
     """The product with a matrix, in code that does not grow with it.
 
-    `written` is the `most` of `written_out`.
+    `unroll` is the `most` of `unrolled_iterations`.
     """
 
-    def __init__(self, matrix: Compressed, written: int = 0) -> None:
-        self.matrix, self._written = sparse.csr_array(matrix), written
+    def __init__(self, matrix: Compressed, unroll: int = 0) -> None:
+        self.matrix, self._unroll = sparse.csr_array(matrix), unroll
 
     @classmethod
-    def taking(cls, indices: ArrayLike, size: int, written: int = 0) -> "Product":
+    def taking(cls, indices: ArrayLike, size: int, unroll: int = 0) -> "Product":
         """`x[indices]`, for an `x` of this size."""
         count = np.size(indices)
-        return cls(from_entries((count, size), np.arange(count), indices), written)
+        return cls(from_entries((count, size), np.arange(count), indices), unroll)
 
     @property
     def length(self) -> int:
@@ -52,15 +52,17 @@ class Product(Routine):
     @functools.cached_property
     def transpose(self) -> "Product":
         """The product with the transposed matrix."""
-        return Product(self.matrix.T, self._written)
+        return Product(self.matrix.T, self._unroll)
 
     def run(self, wide: bool, *operands: Array) -> Array:
         (x,), matrix = operands, self.matrix
         counts = np.diff(matrix.indptr)
         if matrix.nnz and (counts == 1).all():
             return _terms(matrix.data, matrix.indices, x)
-        first = 0 if wide or x.ndim > 1 else written_out(counts + 1, self._written)
-        parts = [_written(matrix[:first], x)] if first else []
+        first = (
+            0 if wide or x.ndim > 1 else unrolled_iterations(counts + 1, self._unroll)
+        )
+        parts = [_unrolled(matrix[:first], x)] if first else []
         return jnp.concatenate([*parts, _looped(matrix[first:], x)])
 
     def tangent(
@@ -93,7 +95,7 @@ def _looped(matrix: sparse.csr_array, x: Array) -> Array:
     return zeros.at[rows[order]].add(terms, **_IN_BOUNDS)
 
 
-def _written(matrix: sparse.csr_array, x: Array) -> Array:
+def _unrolled(matrix: sparse.csr_array, x: Array) -> Array:
     entries, sums = Registers(x), []
     values, columns = matrix.data.tolist(), matrix.indices.tolist()
     for start, stop in itertools.pairwise(matrix.indptr):

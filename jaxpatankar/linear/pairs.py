@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from .safe import usable_denominator
 from .matrices import Compressed, Product, from_entries, scaled
 from .network import (
     BACKWARD,
@@ -22,6 +21,7 @@ from .network import (
     RateKey,
     Rates,
 )
+from .safe import usable_denominator
 from .stoichiometry import Stoichiometry
 from .vectors import Vector
 
@@ -42,7 +42,7 @@ class PairNetwork(Network):
         weights: The mass of one unit of each species.
         cells: The shape of a grid that has these flows in every cell.
         solver_for: Makes a stage solver, when one is first needed.
-        written: The `most` of `written_out`.
+        unroll: The `most` of `unrolled_iterations`.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class PairNetwork(Network):
         weights: np.ndarray,
         cells: tuple[int, ...],
         solver_for: SolverFor,
-        written: int,
+        unroll: int,
     ) -> None:
         self._size, self._cells = len(weights), cells
         self._weights = weights.reshape(-1, *[1] * len(cells))
@@ -60,11 +60,11 @@ class PairNetwork(Network):
         self._solver_for = solver_for
         self._solvers: dict[tuple[Pair, ...], StageSolver] = {}
         self._leaves = {
-            key: Product.taking(donors, self._size, written).transpose
+            key: Product.taking(donors, self._size, unroll).transpose
             for key, (donors, _) in self._ends.items()
         }
         enters, leaves = (self._leaves[key].matrix for key in (BACKWARD, FORWARD))
-        self._incidence = Product(enters - leaves, written)
+        self._incidence = Product(enters - leaves, unroll)
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
         if key == FORWARD:
@@ -119,7 +119,7 @@ class ListedNetwork(PairNetwork):
         weights: np.ndarray,
         cells: tuple[int, ...],
         solver_for: SolverFor,
-        written: int,
+        unroll: int,
     ) -> None:
         size, (rate, src, dst, mass) = len(weights), stoichiometry.transfers
         made, lost = src == OUTSIDE, dst == OUTSIDE
@@ -128,20 +128,20 @@ class ListedNetwork(PairNetwork):
         if len(pairs) == len(pair):  # In their own order, the rates may be the flows.
             pairs, pair = pairs[pair], np.arange(len(pair))
         super().__init__(
-            pairs // size, pairs % size, weights, cells, solver_for, written
+            pairs // size, pairs % size, weights, cells, solver_for, unroll
         )
 
         def totals(length: int, places: np.ndarray, which: np.ndarray) -> _Sums:
             shape = length, len(stoichiometry)
             return _Sums(
-                from_entries(shape, places, rate[which], mass[which]), rows, written
+                from_entries(shape, places, rate[which], mass[which]), rows, unroll
             )
 
         self._flows = {FORWARD: totals(len(pairs), pair, inner)}
         for key, species, which in ((SOURCE, dst, made), (SINK, src, lost)):
             if which.any():
                 self._flows[key] = totals(size, species[which], which)
-        self._change = _Sums(stoichiometry.change.T, rows, written)
+        self._change = _Sums(stoichiometry.change.T, rows, unroll)
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
         return self._change.products[key].matrix
@@ -154,13 +154,13 @@ class ListedNetwork(PairNetwork):
 
 
 class _Sums:
-    """A matrix times rates that come in several arrays, with no work for an identity."""
+    """A matrix times rates in several arrays, with no work for an identity."""
 
-    def __init__(self, matrix: Compressed, rows: Sequence[int], written: int) -> None:
+    def __init__(self, matrix: Compressed, rows: Sequence[int], unroll: int) -> None:
         ends = enumerate(itertools.pairwise(np.cumsum([0, *rows])))
         columns = sparse.csc_array(matrix)
         self.products: dict[RateKey, Product] = {
-            k: Product(columns[:, a:b], written) for k, (a, b) in ends
+            k: Product(columns[:, a:b], unroll) for k, (a, b) in ends
         }
         used = {k: x.matrix for k, x in self.products.items() if x.matrix.nnz}
         self._factors = {k: _multiple_of_identity(x) for k, x in used.items()} or {0: 0}

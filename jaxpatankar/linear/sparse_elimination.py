@@ -18,8 +18,8 @@ from ..native import Smooth
 from .columns import Columns, usable
 from .entries import Index, add, read, write
 from .fill import Fill, Limits
-from .safe import share, shares
 from .matrices import Product, from_entries
+from .safe import share, shares
 
 _Pair = tuple[Array, Array]
 
@@ -29,7 +29,7 @@ class _Eliminate(Smooth):
     """From the entries to what passes through each species, and then the pivots."""
 
     fill: Fill
-    written: int
+    unroll: int
 
     @property
     def length(self) -> int:
@@ -48,18 +48,18 @@ class _Eliminate(Smooth):
     def run(self, wide: bool, *operands: Array) -> Array:
         (z,) = operands
         z, through = self._solved(
-            Columns(self.fill, wide, z, self.written, factors=True), z
+            Columns(self.fill, wide, z, self.unroll, factors=True), z
         )
         return jnp.concatenate([through, z[self.fill.pivot]])
 
     def pull_back(self, wide: bool, point: Array, cotangent: Array) -> Array:
-        columns = Columns(self.fill, wide, point, self.written, factors=True)
+        columns = Columns(self.fill, wide, point, self.unroll, factors=True)
         z, through = self._solved(columns, point)
         through_bar, pivots_bar = jnp.split(cotangent, 2)
         through_bar = columns.substitute(z, through_bar, False, True)
 
         def column(j: Index, bars: _Pair) -> _Pair:
-            """Undo a round of `Columns.factor`, whose reduced column is w."""
+            """Undo an iteration of `Columns.factor`, whose reduced column is w."""
             z_bar, w_bar = bars
             upper, lower, whole = columns.upper(j), columns.lower(j), columns.whole(j)
             pivot, own = usable(read(z, columns.diagonal(j))), read(through, j)
@@ -114,15 +114,15 @@ class SparseElimination:
     """
 
     def __init__(
-        self, src: np.ndarray, dst: np.ndarray, size: int, limits: Limits, written: int
+        self, src: np.ndarray, dst: np.ndarray, size: int, limits: Limits, unroll: int
     ) -> None:
         species, outside = np.arange(size), np.full(size, size)
         rows, columns = np.r_[dst, outside, species], np.r_[src, species, outside]
         pattern = from_entries((size + 1, size + 1), rows, columns)
         fill = Fill.of(pattern, limits, last=1)
         places = fill.places(rows, columns)
-        self._placed = Product.taking(places, len(fill.rows), written).transpose
-        self._eliminate = _Eliminate(fill, written)
+        self._placed = Product.taking(places, len(fill.rows), unroll).transpose
+        self._eliminate = _Eliminate(fill, unroll)
 
     def __call__(
         self, amounts: Array, flows: Array, sinks: Array, denominator: Array

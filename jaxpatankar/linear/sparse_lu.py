@@ -18,7 +18,7 @@ from .matrices import Product
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Factor(Routine):
     fill: Fill
-    written: int
+    unroll: int
 
     @property
     def length(self) -> int:
@@ -26,14 +26,14 @@ class _Factor(Routine):
 
     def run(self, wide: bool, *operands: Array) -> Array:
         (z,) = operands
-        columns = Columns(self.fill, wide, z, self.written, factors=True)
+        columns = Columns(self.fill, wide, z, self.unroll, factors=True)
         return columns.factor(z, lambda j, w: 1 - read(w, j))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Substitute(Routine):
     fill: Fill
-    written: int
+    unroll: int
     transposes: bool
 
     @property
@@ -42,7 +42,7 @@ class _Substitute(Routine):
 
     def run(self, wide: bool, *operands: Array) -> Array:
         z, x = operands
-        columns = Columns(self.fill, wide, z, self.written, factors=False)
+        columns = Columns(self.fill, wide, z, self.unroll, factors=False)
         for lower in (False, True) if self.transposes else (True, False):
             x = columns.substitute(z, x, lower, self.transposes)
         return x
@@ -55,7 +55,7 @@ class SparseLU:
         pattern: The entries of M that may be other than zero.
         fill: That of its factors.
         assembly: Gives the entries of M, row by row, from the terms of `factor`.
-        written: The `most` of `written_out`.
+        unroll: The `most` of `unrolled_iterations`.
     """
 
     def __init__(
@@ -63,21 +63,21 @@ class SparseLU:
         pattern: sparse.csr_array,
         fill: Fill,
         assembly: sparse.csr_array,
-        written: int,
+        unroll: int,
     ) -> None:
         size = pattern.shape[0]
         rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
         places = fill.places(rows, pattern.indices)
-        self._entries = Product(assembly, written)
+        self._entries = Product(assembly, unroll)
         self._placed = Product(
-            Product.taking(places, len(fill.rows)).matrix.T @ assembly, written
+            Product.taking(places, len(fill.rows)).matrix.T @ assembly, unroll
         )
         self._pivots = Product.taking(fill.pivot, len(fill.rows))
         self._by_column = Product.taking(pattern.indices, size)
         self._row_sums = Product.taking(rows, size).transpose
-        self._factor = _Factor(fill, written)
+        self._factor = _Factor(fill, unroll)
         self._solve, self._solve_transposed = (
-            _Substitute(fill, written, transposes) for transposes in (False, True)
+            _Substitute(fill, unroll, transposes) for transposes in (False, True)
         )
 
     def factor(self, terms: Array) -> tuple[Callable[[Array], Array], Array]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import sparse
 
-from .safe import share, shares, usable_denominator
 from .matrices import from_entries, scaled
 from .network import OUTSIDE, Network, PairFlows, RateKey, Rates
 from .ordering import least_fill
+from .safe import share, shares, usable_denominator
 from .stoichiometry import Effect
 from .vectors import Vector, accumulate
 

@@ -7,7 +7,16 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
-from .formulas.formula import TIME, Call, Formula, call, names_in, parts, product, require_shallow
+from .formulas.formula import (
+    TIME,
+    Call,
+    Formula,
+    call,
+    names_in,
+    parts,
+    product,
+    require_shallow,
+)
 
 Amounts = dict[int, Fraction]
 """Non-zero coefficients, by the index of their species."""

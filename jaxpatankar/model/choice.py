@@ -29,7 +29,7 @@ _MOST_UNROLLED_PRODUCTS_TO_FACTOR = 1500
 # Loops over tables are less than half as fast. So that one more reaction never costs
 # much, the compiler still writes out loops of up to so many operations, and ever fewer
 # until a model has this many times the most species or reactions.
-_MOST_WRITTEN, _LAST_EXCESS_WRITTEN = 400, 3
+_MOST_UNROLL, _LAST_EXCESS_UNROLLED = 400, 3
 # A band this narrow is eliminated faster than through index tables.
 _WIDEST_BAND = 10
 _STAGE_LIMITS = Limits(entries=2**26, products=2**35)
@@ -57,9 +57,9 @@ class Choice(NamedTuple):
     """The solver for a Rosenbrock step, if the scheme takes one."""
     cells: tuple[int, ...] | None
     """Then also the shape of a grid whose cells are independent, or else `()`."""
-    extended: bool
+    spatial: bool
     """Whether this is a field in space, whose faint tails need not be resolved."""
-    written: int
+    unroll: int
     """The most operations in a loop over a table that is written out whole."""
 
     def in_words(self) -> dict[str, str]:
@@ -119,7 +119,7 @@ def choose(
         width = narrowest_numbering(src[inner], dst[inner], count)[1]
         if solver == "sparse" and width <= _WIDEST_BAND:
             listed = listed._replace(solver="banded")
-        return listed._replace(extended=True)
+        return listed._replace(spatial=True)
     reacts = description.reacts
     reactions = len(description.stoichiometry) if reacts else 0
     excess = max(size / MOST_UNROLLED_SPECIES, reactions / _MOST_UNROLLED_REACTIONS)
@@ -132,8 +132,8 @@ def choose(
                 return unrolled._replace(jacobian="unrolled")
             if cells is None or not reacts:
                 return unrolled
-    share = np.interp(excess, [1, _LAST_EXCESS_WRITTEN], [1, 0])
-    return listed._replace(written=int(share * _MOST_WRITTEN))
+    share = np.interp(excess, [1, _LAST_EXCESS_UNROLLED], [1, 0])
+    return listed._replace(unroll=int(share * _MOST_UNROLL))
 
 
 def stage_solver(choice: Choice) -> SolverFor:
@@ -150,7 +150,7 @@ def stage_solver(choice: Choice) -> SolverFor:
                 )
             return functools.partial(solve_by_lu, src, dst)
         try:
-            return SparseElimination(src, dst, size, _STAGE_LIMITS, choice.written)
+            return SparseElimination(src, dst, size, _STAGE_LIMITS, choice.unroll)
         except TooLarge as error:
             raise ValueError(
                 f"The pattern of flows is too wide to solve: with its {size:,} "

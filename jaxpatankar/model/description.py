@@ -25,7 +25,7 @@ class RateLaws(NamedTuple):
     demands: Sequence[tuple[int, int]]
     """`(rate, species)` for each rate that may not vanish with an amount it takes."""
     reversible: Sequence[int]
-    """The rates that other constants can turn negative, and that then have no demand."""
+    """The rates that other constants can turn negative, which then have no demand."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -32,11 +32,11 @@ class SparseJacobian:
 
 
 def by_copies(
-    effect: sparse.csr_array, species: np.ndarray, written: int
+    effect: sparse.csr_array, species: np.ndarray, unroll: int
 ) -> SparseJacobian:
     """The Jacobian of `effect @ rates`, where copy c gives rate k `species[c, k]`.
 
-    That is -1 if it gives none. `written` is as in `Choice`.
+    That is -1 if it gives none. `unroll` is as in `Choice`.
     """
     copy, rate = (species >= 0).nonzero()
     read = species[copy, rate]
@@ -44,11 +44,11 @@ def by_copies(
     pattern = _pattern(effect, from_entries((count, size), rate, read))
     fill = Fill.of(pattern, JACOBIAN_LIMITS)
     assembly = _assembly(effect, pattern, rate, read, copy, len(species))
-    return SparseJacobian(SparseLU(pattern, fill, assembly, written), None, True)
+    return SparseJacobian(SparseLU(pattern, fill, assembly, unroll), None, True)
 
 
 def by_colours(
-    effect: sparse.csr_array, depends: sparse.csr_array | None, written: int
+    effect: sparse.csr_array, depends: sparse.csr_array | None, unroll: int
 ) -> SparseJacobian:
     """Likewise, given the species that each rate depends on, or `None` for all."""
     size, count = effect.shape
@@ -70,7 +70,7 @@ def by_colours(
     assembly = _assembly(
         effect, pattern, rate, read, colours[read], int(colours.max()) + 1
     )
-    return SparseJacobian(SparseLU(pattern, fill, assembly, written), colours, of_rates)
+    return SparseJacobian(SparseLU(pattern, fill, assembly, unroll), colours, of_rates)
 
 
 def _pattern(effect: sparse.csr_array, depends: sparse.csr_array) -> sparse.csr_array:

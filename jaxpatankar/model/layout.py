@@ -1,4 +1,4 @@
-"""Laying a description out: as arithmetic on single species, or as loops over tables."""
+"""Laying a description out: as arithmetic on single species, or loops over tables."""
 
 import dataclasses
 import functools
@@ -128,7 +128,7 @@ class _Layout:
         if own.signed:
             return program, TermNetwork()
         rows = [shape[0] for shape in program.shapes]
-        solving = stage_solver(choice), choice.written
+        solving = stage_solver(choice), choice.unroll
         return program, ListedNetwork(
             own.stoichiometry, rows, own.weights, own.cells, *solving
         )
@@ -152,7 +152,7 @@ class _Layout:
         """That of a model which was laid out here."""
         rates, effect = self._description.rates, _effect(model)
         if isinstance(rates, MassAction):
-            return by_copies(effect, rates.species, model.choice.written)
+            return by_copies(effect, rates.species, model.choice.unroll)
         (size, count), like = effect.shape, model.packing.abstract()
         cells = math.prod(model.choice.cells or ())
         numbers = np.arange(size).repeat(cells).reshape(len(like), *like[0].shape)
@@ -162,7 +162,7 @@ class _Layout:
         depends = None
         if found is not None:
             depends = from_entries((count, size), found.row // cells, found.col)
-        return by_colours(effect, depends, model.choice.written)
+        return by_colours(effect, depends, model.choice.unroll)
 
 
 def _effect(model: Model) -> sparse.csr_array:

@@ -93,22 +93,24 @@ class Model(eqx.Module):
         return self.choice.layout == "terms"
 
     def during(
-        self, window: tuple[Array, Array] | None, held: DiscreteState | None
+        self, window: tuple[Array, Array] | None, discrete: DiscreteState | None
     ) -> "Model":
         """The model as one step sees it: on one side of every jump and switch."""
 
         def fixed(
             x: Watched | None,
             window: tuple[Array, Array] | None,
-            held: DiscreteState | None,
+            discrete: DiscreteState | None,
         ) -> Watched | None:
-            return x and dataclasses.replace(x, program=x.program.during(window, held))
+            return x and dataclasses.replace(
+                x, program=x.program.during(window, discrete)
+            )
 
-        own = last = held
-        if self.event_switches and held is not None and held.modes is not None:
-            first = len(held.modes) - len(self.event_switches)
-            own = held._replace(modes=held.modes[:first])
-            last = held._replace(modes=held.modes[first:])
+        own = last = discrete
+        if self.event_switches and discrete is not None and discrete.modes is not None:
+            first = len(discrete.modes) - len(self.event_switches)
+            own = discrete._replace(modes=discrete.modes[:first])
+            last = discrete._replace(modes=discrete.modes[first:])
         return dataclasses.replace(
             self,
             rates=self.rates.during(window, own if self.switches else None),

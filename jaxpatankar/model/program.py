@@ -28,8 +28,8 @@ from .._backend import (
     shaped,
     without_values,
 )
-from ..linear.safe import with_value
 from ..linear.network import RateKey, Rates
+from ..linear.safe import with_value
 from ..linear.vectors import Vector
 from ..native import routine_p
 from .passes import singular
@@ -87,7 +87,7 @@ class Program(eqx.Module):
     code: _Equations = eqx.field(static=True)
     window: tuple[Array, Array] | None = None
     """Times are held between these, so that a step sees its own side of a jump."""
-    held: DiscreteState | None = None
+    discrete: DiscreteState | None = None
     steepness: float | None = eqx.field(static=True, default=None)
     """The slope of a root at zero, if that is not the one that `singular` gives."""
 
@@ -96,11 +96,13 @@ class Program(eqx.Module):
         cls,
         fn: RatesOfVector,
         like: Sequence[jax.ShapeDtypeStruct],
-        held: Sequence[jax.ShapeDtypeStruct] = (),
+        discrete: Sequence[jax.ShapeDtypeStruct] = (),
     ) -> "Program":
         """Trace `fn` for states with the shapes of `like`."""
         time = jax.ShapeDtypeStruct((), like[0].dtype)
-        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(time, tuple(like), *held)
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(
+            time, tuple(like), *discrete
+        )
         closed = pruned(flattened(closed, keeps=None), [True] * len(closed.out_avals))
         if has_steepness := not singular.is_regular(closed):
             guarded = jax.make_jaxpr(functools.partial(singular.evaluate, closed))
@@ -133,14 +135,14 @@ class Program(eqx.Module):
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
     def during(
-        self, window: tuple[Array, Array] | None, held: DiscreteState | None
+        self, window: tuple[Array, Array] | None, discrete: DiscreteState | None
     ) -> "Program":
         """The same rates, as one step sees them."""
-        return Program(self.constants, self.code, window, held)
+        return Program(self.constants, self.code, window, discrete)
 
     def with_steepness(self, slope: float) -> "Program":
         """The same rates, in which a root has this slope at zero."""
-        return Program(self.constants, self.code, self.window, self.held, slope)
+        return Program(self.constants, self.code, self.window, self.discrete, slope)
 
     def __call__(self, t: Array, y: Vector) -> Rates:
         """The rates. A program traced with several copies of y gets it for each."""
@@ -148,7 +150,7 @@ class Program(eqx.Module):
         y *= self.leaves // len(y)
         if self.window is not None:
             t = with_value(t, jnp.clip(t, *self.window))
-        inputs = t, *y, *jax.tree.leaves(self.held)
+        inputs = t, *y, *jax.tree.leaves(self.discrete)
         known = dict(
             zip([*code.constants, *code.jaxpr.invars], [*self.constants, *inputs])
         )

@@ -22,7 +22,7 @@ def both_ways(rate: Array) -> tuple[Array, Array]:
 
 
 def with_reverse(description: Description, numbers: np.ndarray) -> Description:
-    """The same system, in which each of some rates has a further one for its reverse."""
+    """The same system, in which each of these rates has another for its reverse."""
     if not len(numbers):
         return description
     own, stoichiometry = description.traced, description.stoichiometry
@@ -31,7 +31,7 @@ def with_reverse(description: Description, numbers: np.ndarray) -> Description:
     def rates(t: Array, y: State) -> list[Array]:
         blocks = own(t, y)
         forward, backward = both_ways(rows.read(blocks))
-        return [*rows.written(blocks, forward), backward]
+        return [*rows.replaced(blocks, forward), backward]
 
     return dataclasses.replace(
         description,
@@ -67,7 +67,7 @@ def followed(description: Description) -> Description:
     below = np.isfinite(far) & ~np.isin(np.arange(packing.size), packing.signed)
     amounts = tuple(np.flatnonzero(below).tolist())
     signed = tuple(sorted((*packing.signed, *amounts)))
-    is_signed = np.r_[below[species], False]
+    is_signed = np.append(below[species], False)
     found = dataclasses.replace(
         description,
         packing=dataclasses.replace(packing, signed=signed, followed=amounts),

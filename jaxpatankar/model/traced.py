@@ -72,7 +72,7 @@ class Traced:
         return list(map(np.asarray, whole)) if self.packing.names else [whole]
 
     def dependences(self, labels: np.ndarray, count: int) -> sparse.coo_array | None:
-        """For each entry of the results, the labels of the components that change it."""
+        """For each entry of the results, the labels of the components it reads."""
         return dependences(self.closed, self.as_leaves(labels), count)
 
 
@@ -111,7 +111,7 @@ class Rows:
         """Take them from all the blocks."""
         return jnp.concatenate(self.picked([blocks[k] for k in self._places]))
 
-    def written(self, blocks: Sequence[Array], values: Array) -> list[Array]:
+    def replaced(self, blocks: Sequence[Array], values: Array) -> list[Array]:
         """All the blocks, with other values in these rows."""
         blocks, first = list(blocks), 0
         for k, rows in self._places.items():

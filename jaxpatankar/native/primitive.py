@@ -27,22 +27,27 @@ kernel_p = Primitive("jaxpatankar_kernel")
 kernel_p.multiple_results = True
 
 
-def in_kernel(fn: Callable[..., T], *operands: object, refusal: str | None = None) -> T:
+def in_kernel(
+    fn: Callable[..., T], *operands: object, why_plain: str | None = None
+) -> T:
     """Call `fn`, under any transformation but reverse mode through a while loop.
 
     Args:
         fn: A function of one member.
         operands: Its arguments, which may be any pytrees.
-        refusal: A reason to use plain JAX.
+        why_plain: A reason to use plain JAX.
     """
     arrays, skeleton = split(operands)
     flags = (False,) * len(arrays)
-    return bind(lambda *arrays: fn(*skeleton.fill(arrays)), arrays, flags, refusal)
+    return bind(lambda *arrays: fn(*skeleton.fill(arrays)), arrays, flags, why_plain)
 
 
 @collector_paused()
 def bind(
-    fn: Callable[..., T], operands: Sequence[Array], batched: Flags, refusal: str | None
+    fn: Callable[..., T],
+    operands: Sequence[Array],
+    batched: Flags,
+    why_plain: str | None,
 ) -> T:
     """Trace `fn` for one member, and call it on all of them."""
     member = [
@@ -56,13 +61,13 @@ def bind(
         results = plain(*operands, jaxpr=jaxpr, batched=batched)
     else:
         results = kernel_p.bind(
-            *operands, jaxpr=jaxpr, batched=batched, refusal=refusal
+            *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
         )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def plain(
-    *operands: Array, jaxpr: Jaxpr, batched: Flags, refusal: str | None = None
+    *operands: Array, jaxpr: Jaxpr, batched: Flags, why_plain: str | None = None
 ) -> list[Array]:
     """What a kernel means."""
 
@@ -79,7 +84,7 @@ def _leading(avals: Sequence[ShapedArray], batched: Flags) -> tuple[int, ...]:
 
 
 def _shapes(
-    *avals: ShapedArray, jaxpr: Jaxpr, batched: Flags, refusal: str | None
+    *avals: ShapedArray, jaxpr: Jaxpr, batched: Flags, why_plain: str | None
 ) -> list[ShapedArray]:
     lead = _leading(avals, batched)
     results = [_backend.shaped(x) for x in jaxpr.outvars]
@@ -90,7 +95,7 @@ def source(
     avals: Sequence[ShapedArray],
     jaxpr: Jaxpr,
     batched: Flags,
-    refusal: str | None,
+    why_plain: str | None,
 ) -> Source:
     """The module for a call on the CPU.
 
@@ -98,8 +103,8 @@ def source(
         Unsupported: The call needs plain JAX.
     """
     (count,) = _leading(avals, batched) or (1,)
-    if refusal or not count:
-        raise Unsupported(refusal or "there are no members")
+    if why_plain or not count:
+        raise Unsupported(why_plain or "there are no members")
     try:
         runtime()
         return translate(jaxpr, batched, count, host().vector_bits)
@@ -153,14 +158,14 @@ def _lower_kernel(
     *operands: mlir.ir.Value,
     jaxpr: Jaxpr,
     batched: Flags,
-    refusal: str | None,
+    why_plain: str | None,
 ) -> Sequence[mlir.ir.Value]:
-    if not refusal and not _backend.is_for_export(ctx):
+    if not why_plain and not _backend.is_for_export(ctx):
         warn_if_unavailable()
     avals = cast(Sequence[ShapedArray], ctx.avals_in)
     (count,) = _leading(avals, batched) or (1,)
     fn = functools.partial(plain, jaxpr=jaxpr, batched=batched)
-    find_source = functools.partial(source, avals, jaxpr, batched, refusal)
+    find_source = functools.partial(source, avals, jaxpr, batched, why_plain)
     return lower_for_cpu(ctx, operands, fn, find_source, count)
 
 

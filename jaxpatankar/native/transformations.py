@@ -19,12 +19,12 @@ def _batch(
     *,
     jaxpr: Jaxpr,
     batched: Flags,
-    refusal: str | None,
+    why_plain: str | None,
 ) -> tuple[Sequence[Array], Sequence[int | None]]:
     """Put the new axis first, merged with the members that there already are."""
     if all(dim is None for dim in dims):
         results = kernel_p.bind(
-            *operands, jaxpr=jaxpr, batched=batched, refusal=refusal
+            *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
         )
         return results, [None] * len(results)
     moved = [
@@ -44,7 +44,7 @@ def _batch(
         merged(x, own) if flag else original
         for original, x, own, flag in zip(operands, moved, batched, flags)
     ]
-    results = kernel_p.bind(*inputs, jaxpr=jaxpr, batched=flags, refusal=refusal)
+    results = kernel_p.bind(*inputs, jaxpr=jaxpr, batched=flags, why_plain=why_plain)
     return [x.reshape(*lead, *x.shape[1:]) for x in results], [0] * len(results)
 
 
@@ -54,10 +54,12 @@ def _jvp(
     *,
     jaxpr: Jaxpr,
     batched: Flags,
-    refusal: str | None,
+    why_plain: str | None,
 ) -> tuple[Sequence[Array], list[Tangent]]:
     """Find the tangents by a second call, so that `jax.linearize` can separate them."""
-    results = kernel_p.bind(*operands, jaxpr=jaxpr, batched=batched, refusal=refusal)
+    results = kernel_p.bind(
+        *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
+    )
     moving = [k for k, x in enumerate(tangents) if type(x) is not ad.Zero]
 
     def tangent(*inputs: Array) -> list[Array | None]:
@@ -72,7 +74,7 @@ def _jvp(
         return [x if x.dtype != jax.dtypes.float0 else None for x in slopes]
 
     inputs = [*operands, *(tangents[k] for k in moving)]
-    slopes = bind(tangent, inputs, (*batched, *(batched[k] for k in moving)), refusal)
+    slopes = bind(tangent, inputs, (*batched, *(batched[k] for k in moving)), why_plain)
     return results, [
         ad.Zero(jax.typeof(x).to_tangent_aval()) if slope is None else slope
         for x, slope in zip(results, slopes)
@@ -84,7 +86,7 @@ def _transpose(
     *operands: Array,
     jaxpr: Jaxpr,
     batched: Flags,
-    refusal: str | None,
+    why_plain: str | None,
 ) -> list[Array | None]:
     if _backend.has_while_loop(jaxpr):
         raise ValueError(
@@ -107,7 +109,9 @@ def _transpose(
 
     inputs = [*(operands[k] for k in known), *(cotangents[k] for k in seeded)]
     flags = (*(batched[k] for k in known), *[any(batched)] * len(seeded))
-    found = dict(zip(linear, bind(pull_back, inputs, flags, refusal))) if seeded else {}
+    found = (
+        dict(zip(linear, bind(pull_back, inputs, flags, why_plain))) if seeded else {}
+    )
     return [
         found[k].sum(0) if k in found and any(batched) and not own else found.get(k)
         for k, own in enumerate(batched)

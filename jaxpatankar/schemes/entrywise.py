@@ -65,7 +65,7 @@ class Entrywise(eqx.Module):
             x, h = (jax.ShapeDtypeStruct(s, like.dtype) for s in (shape, ()))
             return Closure.trace(call, [x] * count, [Budget(x, x)] * count, h)  # pyright: ignore[reportArgumentType]
 
-        single, several = tried(trace, ()), tried(trace, (_ODD_WIDTH,))
+        single, several = tried(lambda: trace(())), tried(lambda: trace((_ODD_WIDTH,)))
         found = single or trace(like.shape or (1,))
         if (probed := several or (None if single else found)) and _mixes(probed):
             raise ValueError(

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linear.safe import at_least, at_most, smallest_denominator, usable_denominator
 from ..linear.network import PairFlows, Rates
+from ..linear.safe import at_least, at_most, smallest_denominator, usable_denominator
 from ..linear.vectors import Vector, accumulate, everywhere, negligible
 from ..model.model import Model
 from .base import Scheme, Trial

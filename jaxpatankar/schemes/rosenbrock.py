@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend import in_any_member
-from ..linear.safe import at_least, at_most, smallest_denominator, with_value
 from ..linear.lu import Solver
 from ..linear.matrices import scaled
 from ..linear.network import Rates
+from ..linear.safe import at_least, at_most, smallest_denominator, with_value
 from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model

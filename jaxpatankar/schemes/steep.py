@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend import in_any_member
-from ..linear.safe import at_least, share
 from ..linear.network import Rates
+from ..linear.safe import at_least, share
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model
 from .near_zero import NearZero

@@ -86,9 +86,9 @@ def step(
             f"`h` must not be negative, but got {size}: positivity holds forwards in "
             "time only."
         )
-    refusal = reason_for_plain_jax(linear_solver, backend)
+    why_plain = reason_for_plain_jax(linear_solver, backend)
     return call_compiled(
-        _step, (scheme, system, linear_solver, refusal, t, y, h), args, refusal
+        _step, (scheme, system, linear_solver, why_plain, t, y, h), args, why_plain
     )
 
 
@@ -96,7 +96,7 @@ def _step(
     scheme: Scheme,
     system: System,
     linear_solver: LinearSolver,
-    refusal: str | None,
+    why_plain: str | None,
     t: Array,
     y: State,
     h: Array,
@@ -107,7 +107,9 @@ def _step(
     model = scheme.model_of(system.describe(y, args), linear_solver)
     scheme, packing = scheme.traced_for(model), model.packing
     t, h = t.astype(packing.dtype), h.astype(packing.dtype)
-    trial = in_kernel(try_step, scheme, model, t, packing.pack(y), h, refusal=refusal)
+    trial = in_kernel(
+        try_step, scheme, model, t, packing.pack(y), h, why_plain=why_plain
+    )
 
     def along_axis(vectors: tuple[Vector, ...]) -> State | None:
         if not vectors:

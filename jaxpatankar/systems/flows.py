@@ -106,7 +106,8 @@ class Flows(System):
             return [flows[pair] for pair in pairs]
 
         traced = Traced.of(rates, packing)
-        found = of_flows(packing, traced, *np.reshape(pairs, (-1, 2)).T)
+        src, dst = np.reshape(pairs, (-1, 2)).T
+        found = of_flows(packing, traced, src, dst)
         return followed(found) if self.when_empty == "follow" else found
 
 

@@ -12,12 +12,12 @@ import equinox as eqx
 from jax import Array
 
 from .._types import Args, Species, State, WhenEmpty
-from ..mechanisms.formulas.conditions import Condition
 from ..mechanisms.formats.readers import read_file
+from ..mechanisms.formats.text.parser import parse
+from ..mechanisms.formulas.conditions import Condition
 from ..mechanisms.idle import never_running
 from ..mechanisms.invariants import conservation_laws
 from ..mechanisms.mechanism import Amounts, Mechanism
-from ..mechanisms.formats.text.parser import parse
 from ..mechanisms.pools import chosen_sum
 from ..model.description import Description
 from ..model.packing import is_named

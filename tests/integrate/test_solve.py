@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.integrate.options import Options, checked_settings
+from jaxpatankar.integrate.options import Options
 
 from ..models import DECAY, NPZD, by_scipy
 
@@ -167,4 +167,4 @@ def test_every_option_reaches_the_settings_with_the_same_default(entry):
 
     options = entry.__kwdefaults__.keys() - {"in_axes", "throw"}
     assert options == Options.__annotations__.keys()
-    assert defaults(entry) == defaults(checked_settings)
+    assert defaults(entry) == defaults(jp.solve)

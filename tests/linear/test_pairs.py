@@ -39,14 +39,14 @@ every_solver = pytest.mark.parametrize(
 
 
 def stage_solver(src, dst, solver):
-    written = 30 * (solver == "partly written")
+    unroll = 30 * (solver == "partly written")
     sparse = functools.partial(
-        SparseElimination, limits=Limits(999, 9999), written=written
+        SparseElimination, limits=Limits(999, 9999), unroll=unroll
     )
     solver_for = BandElimination if solver == "band" else sparse
-    network = PairNetwork(src, dst, np.ones(N), (), solver_for, written)
-    refusal = "asked for" if solver == "plain" else None
-    return jax.jit(functools.partial(in_kernel, network.solve, refusal=refusal))
+    network = PairNetwork(src, dst, np.ones(N), (), solver_for, unroll)
+    why_plain = "asked for" if solver == "plain" else None
+    return jax.jit(functools.partial(in_kernel, network.solve, why_plain=why_plain))
 
 
 @every_pattern

@@ -70,14 +70,14 @@ def test_the_unrolled_lu_matches_numpy():
     np.testing.assert_allclose(solve(jnp.asarray(rhs)), exact, rtol=1e-13)
 
 
-def sparse_lu(matrix, written=0):
+def sparse_lu(matrix, unroll=0):
     pattern = sparse.csr_array(matrix)
     assembly = sparse.eye_array(pattern.nnz, format="csr")
-    return SparseLU(pattern, Fill.of(pattern, ROOMY), assembly, written), pattern.data
+    return SparseLU(pattern, Fill.of(pattern, ROOMY), assembly, unroll), pattern.data
 
 
 @pytest.mark.parametrize(
-    ("size", "written", "refusal"),
+    ("size", "unroll", "why_plain"),
     [
         (3, 0, None),
         (40, 0, None),
@@ -86,12 +86,14 @@ def sparse_lu(matrix, written=0):
         (600, 0, None),
     ],
 )
-def test_the_sparse_lu_and_its_gradient_match_numpy(size, written, refusal):
+def test_the_sparse_lu_and_its_gradient_match_numpy(size, unroll, why_plain):
     matrix, (rhs, seed) = random_matrix(size, 2.5 / size), random_matrix(size, 1, 1)[:2]
-    lu, entries = sparse_lu(matrix, written)
+    lu, entries = sparse_lu(matrix, unroll)
 
     def solved(entries):
-        x = in_kernel(lambda m, b: lu.factor(m)[0](b), entries, rhs, refusal=refusal)
+        x = in_kernel(
+            lambda m, b: lu.factor(m)[0](b), entries, rhs, why_plain=why_plain
+        )
         return x @ seed, x
 
     gradient, x = jax.jit(jax.grad(solved, has_aux=True))(entries)

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from jaxpatankar.mechanisms.formats.text.doubts import MAX_WARNINGS
-from jaxpatankar.mechanisms.idle import never_running
 from jaxpatankar.mechanisms.formats.text.parser import parse
+from jaxpatankar.mechanisms.idle import never_running
 
 from .reading import read
 

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from jaxpatankar.mechanisms.formats.decoding import read_text
-from jaxpatankar.mechanisms.idle import never_running
 from jaxpatankar.mechanisms.formats.text.parser import parse
+from jaxpatankar.mechanisms.idle import never_running
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::UnicodeWarning")
 SEEDS = [

@@ -54,9 +54,9 @@ def test_the_choice(system, shape, solver, expected):
 
 def test_less_and_less_is_written_out_past_the_largest_unrolled_model():
     descriptions = (chain(n).describe(np.ones(n), None) for n in range(41, 125, 4))
-    written = np.array([build_model(x).choice.written for x in descriptions])
-    assert written[-1] == 0
-    assert (abs(np.diff(written)) < written[0] / 10).all()
+    unroll = np.array([build_model(x).choice.unroll for x in descriptions])
+    assert unroll[-1] == 0
+    assert (abs(np.diff(unroll)) < unroll[0] / 10).all()
 
 
 @pytest.mark.parametrize("size", [3, 15], ids=["unrolled", "tried and then stacked"])

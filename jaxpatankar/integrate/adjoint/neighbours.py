@@ -1,6 +1,7 @@
 """Models and states close to those of a solve, in no special direction."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -21,10 +22,12 @@ def small_share(like: Vector) -> float:
     return float(jnp.finfo(like[0].dtype).eps) ** 0.25
 
 
-def with_other_constants(model: Model, wanted: Model, share: Array | float) -> Model:
-    """A model whose `wanted` constants are off by about this share."""
+def with_other_constants(
+    model: Model, wanted: Sequence[bool], share: Array | float
+) -> Model:
+    """A model in which the `wanted` constants of the rates are off by about a share."""
     constants = model.rates.constants
-    varied = eqx.filter(constants, wanted.rates.constants)
+    varied = eqx.filter(constants, list(wanted))
     sizes = jax.tree.map(
         lambda x: jnp.asarray(share, x.dtype) * jnp.where(x == 0, 1, x), varied
     )

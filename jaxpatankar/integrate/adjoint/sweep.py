@@ -18,15 +18,15 @@ from ...linear.vectors import Vector
 from ...model.model import Model
 from ...schemes.base import Scheme
 from ...schemes.interpolant import Needs
-from ..loop.step import Attempt
-from ..emptiness import stay_empty
 from ..events.event import Events
-from ..loop.state import IVP, LoopState, Record
-from ..loop.loop import Progress, time_loop
-from ..loop.save import Piece, pull_back_last_outputs, pull_back_outputs, read_seed
-from .probe import Probing
+from ..loop.iteration import Progress, Record, Reviewer, iterate
+from ..loop.loop import time_loop
+from ..loop.state import IVP, LoopState
+from ..loop.step import Piece, Step
 from ..loop.stops import Stops
 from ..loop.tables import choose, empty_table, only_if, read_row, write_row
+from .review import DerivativeReviewer, start_derivative
+from .seeds import pull_back_last_outputs, pull_back_outputs, read_seed
 
 # With full segments, a solve of up to 8000 steps is then replayed only twice.
 _CHECKPOINTS = 40
@@ -35,6 +35,7 @@ _SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21
 
 _Fields = tuple[Scheme, Model, Events | None]
 _Point = tuple[Array | None, Vector]
+_Checkpoint = tuple[LoopState, Reviewer | None]
 
 
 class _Cotangents(NamedTuple):
@@ -49,11 +50,11 @@ class _Cotangents(NamedTuple):
 
 class _Sweep(NamedTuple):
     segment: Array
-    """The segment that starts at `state`."""
+    """The segment that starts at `here`."""
     target: Array
     """The last segment that has not been pulled back through."""
-    state: LoopState
-    checkpoints: LoopState
+    here: _Checkpoint
+    checkpoints: _Checkpoint
     tape: Record
     sums: _Cotangents
     ok: Array
@@ -68,7 +69,7 @@ def _fields(ivp: IVP) -> _Fields:
 def _pull_back_stop(
     ivp: IVP, seeds: Vector, record: Record, sums: _Cotangents
 ) -> tuple[_Cotangents, Stops]:
-    """Undo leaving a stop, if all did so after this round. Also gives its cotangent."""
+    """Undo leaving a stop, if all did so after this step. Also gives its cotangent."""
     row, leaves = read_row(sums.stops, record.stop), record.all_arrived & record.going
     reached = record.all_arrived & record.reached
     y_bar = _with_output(ivp, sums.y, seeds, record.stop + 1, reached)
@@ -84,39 +85,34 @@ def _pull_back_stop(
 def _pull_back(
     ivp: IVP, wanted: IVP, seeds: Vector, record: Record, end: Vector, sums: _Cotangents
 ) -> _Cotangents:
-    """Carry the cotangents back through one round, which ended in the state `end`."""
-    stop, plan, outcome = read_row(ivp.stops, record.stop), record.plan, record.outcome
+    """Carry the cotangents back through one iteration, which left the state `end`."""
+    stop, outcome = read_row(ivp.stops, record.stop), record.outcome
     sums, row = _pull_back_stop(ivp, seeds, record, sums)
     if record.end is not None:
         end = record.end
     elif stop.dose is not None:
         dosed = record.all_arrived & record.going
         end = choose(dosed, jax.tree.map(jnp.subtract, end, stop.dose), end)
-    if record.unseeded is not None:
-        flags = stay_empty(record.unseeded, record.y, end)
-        sums = sums._replace(y=tuple(jnp.where(a, 0, b) for a, b in zip(flags, sums.y)))
     rows, times = record.rows, sums.times
     time = rows and read_row(ivp.times, rows[0])
     varied, fixed = eqx.partition(
         (_fields(ivp), stop, time), (_fields(wanted), wanted.stops, wanted.times)
     )
 
-    def step(
+    def again(
         point: _Point, varied: tuple[_Fields, Stops, Array | None]
     ) -> tuple[_Point, Piece | None]:
-        (start, y), ((scheme, model, events), stop, time) = (
-            point,
-            eqx.combine(varied, fixed),
-        )
+        (start, y), values = point, lax.stop_gradient(end)
+        (scheme, model, events), stop, time = eqx.combine(varied, fixed)
         own = dataclasses.replace(ivp, scheme=scheme, model=model, events=events)
         interval = stop if start is None else stop._replace(start=start)
-        at = Attempt.of(own.model, interval, plan, time)
+        step = Step.of(record.proposal, model, interval, y, time)
         needs = None if record.end is None else Needs(slope=ivp.has_triggers)
-        trial = scheme.attempt(at.model, at.t, y, at.dt, needs, lax.stop_gradient(end))
-        new, y = at.result(own, plan, trial, outcome)
-        return (None if start is None else new, y), at.piece(plan, trial)
+        trial = scheme.attempt(step.model, step.t, y, step.dt, needs, values)
+        new, y = step.result(own, trial, outcome, values)
+        return (None if start is None else new, y), step.piece(trial)
 
-    (_, piece), pull_back = jax.vjp(step, (record.start, record.y), varied)
+    (_, piece), pull_back = jax.vjp(again, (record.start, record.y), varied)
     bar: _Point = None if record.start is None else sums.start, sums.y
     counts, seed = outcome.accepted, (bar, None)
     if piece is not None and ivp.times is not None and rows is not None:
@@ -125,7 +121,7 @@ def _pull_back(
         )
         counts, seed = counts | (rows[1] > rows[0]), (only_if(counts, bar), piece)
     before, terms = pull_back(seed)
-    if piece is not None:  # A detour adds to what passes it by.
+    if piece is not None:  # An output's own step adds to what passes it by.
         before = jax.tree.map(jnp.add, before, only_if(~outcome.accepted, bar))
     start, y = choose(counts, before, bar)
     *terms, by_time = only_if(counts, terms)
@@ -158,36 +154,48 @@ def _at_end(
     )
 
 
+def _empty_tape(
+    ivp: IVP, state: LoopState, reviewer: DerivativeReviewer, length: int
+) -> Record:
+    """Its shapes are found without the reviewer, which would be traced once more."""
+    stop, start = read_row(ivp.stops, 0), Progress(state, None, state.stop, None, None)
+    record = jax.eval_shape(lambda: iterate(ivp, stop, start)[1])
+    outcome = record.outcome._replace(exact_zeros=reviewer.exact_zeros)
+    return empty_table(length, record._replace(outcome=outcome))
+
+
 def sweep(
-    take_round: Probing,
     ivp: IVP,
+    wanted: IVP,
+    code: Array,
     seeds: Vector,
     t_end: Array | None,
     y_end: Array | None,
-    rounds: Array,
+    iterations: Array,
     rows_at_end: tuple[Array, Array] | None,
 ) -> tuple[IVP, Array]:
     """Replay the segments, pulling back through each in turn from the last.
 
-    `rounds` only spaces the checkpoints: the result is right even if the replay takes
-    other steps than the forward solve took.
+    `code` and `iterations` are those of the forward solve. The latter only spaces the
+    checkpoints: the result is right even if the replay takes other steps.
 
     Returns:
         The cotangents that are wanted, and whether the replay succeeded.
     """
-    rounds, wanted = most_in_any_member(rounds), take_round.wanted
+    ivp, state, reviewer = start_derivative(ivp, wanted, code)
+    iterations = most_in_any_member(iterations)
     size = sum(x.size for x in ivp.y0)
     length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
     # The last segment is replayed only once, so the short one goes first.
-    first = (rounds - 1) % length + 1
+    first = (iterations - 1) % length + 1
 
     def visit(sweep: _Sweep) -> _Sweep:
-        segment, target, state, checkpoints, tape, sums, ok, stride = sweep
+        segment, target, here, checkpoints, tape, sums, ok, stride = sweep
         slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
-        checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), state)
+        checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), here)
         limit = jnp.where(segment == 0, first, length)
-        start = Progress(state, jnp.int32(0), None, tape)
-        state, count, _, tape = time_loop(ivp, take_round, start, limit)
+        start = Progress(*here, jnp.int32(0), None, tape)
+        state, reviewer, count, _, tape = time_loop(ivp, start, limit)
         assert tape is not None
         turns = (segment == target) | (state.stop == len(ivp.stops.end))
 
@@ -205,25 +213,24 @@ def sweep(
         slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
         slot = jnp.where(overrun, 0, slot)
         stride = jnp.where(overrun, segment // _CHECKPOINTS + 1, stride)
-        onwards = (segment + 1, target, state)
+        onwards = (segment + 1, target, (state, reviewer))
         backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
         ok &= state.code == 0
         place = choose(turns, backwards, onwards)
         return _Sweep(*place, checkpoints, tape, sums, ok, stride)
 
-    state, varied = take_round.start(ivp), eqx.filter(ivp, wanted)
-    record = take_round.abstract_record(ivp, state)
+    varied = eqx.filter(ivp, wanted)
     zeros = jax.tree.map(jnp.zeros_like, (_fields(varied), varied.stops, varied.times))
     last = jnp.zeros_like(state.start) if t_end is None else t_end
     start = _Sweep(
         jnp.int32(0),
         jnp.int32(2**31 - 1),
-        state,
-        empty_table(_CHECKPOINTS + 1, state),
-        empty_table(length, record),
+        (state, reviewer),
+        empty_table(_CHECKPOINTS + 1, (state, reviewer)),
+        _empty_tape(ivp, state, reviewer, length),
         _Cotangents(last, _at_end(ivp, seeds, y_end, rows_at_end), *zeros),
         jnp.asarray(True),
-        rounds // (length * _CHECKPOINTS) + 1,
+        iterations // (length * _CHECKPOINTS) + 1,
     )
     *_, sums, ok, _ = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start)
     stops, started = sums.stops, state.code == 0

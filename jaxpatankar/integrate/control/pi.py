@@ -1,145 +1,20 @@
-"""Step-size control. Nothing here is differentiated."""
+"""Steps that adapt to the tolerances."""
 
-import abc
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector, largest
 from ...model.model import Model
 from ...schemes.base import Trial
-from .accuracy import Accuracy
-from ..results.codes import Code
 from ..loop.stops import Stops, rounding
-from ..loop.tables import choose, read_row
+from ..loop.tables import read_row
+from ..results.codes import StatusCode
+from .base import Controller, TimeStep
 from .tolerances import Timing, Tolerances, larger
-
-ControlState = TypeVar("ControlState")
-
-# Steps are counted in 32 bits.
-MOST_FIXED_STEPS = 2**30
-
-
-class TimeStep(NamedTuple):
-    """A step within the interval before a stop."""
-
-    offset: Array
-    """The time from the start of the interval to the start of the step."""
-    dt: Array
-    last: Array
-    """Whether the step ends at the stop."""
-
-
-class Controller(eqx.Module, Generic[ControlState]):
-    """Chooses the steps between one stop and the next."""
-
-    adapts: ClassVar[bool] = False
-
-    def limited(self, state: ControlState, longest: Array) -> ControlState:
-        """The state with its next step no longer than this, if steps adapt."""
-        return state
-
-    def squared_norm(
-        self, state: ControlState, error: Vector | None, y: Vector, new: Vector
-    ) -> Array:
-        """The square of an error in the step from `y` to `new`, over the tolerance."""
-        return jnp.zeros(())
-
-    def accuracy(self, state: ControlState) -> Accuracy | None:
-        """What the error estimates say, if the steps take no notice of them."""
-        return None
-
-    @abc.abstractmethod
-    def check(self, stops: Stops) -> tuple[Array, Code]:
-        """Whether the settings make sense, and what to report if they do not."""
-
-    @abc.abstractmethod
-    def start(self, model: Model, y: Vector, stops: Stops) -> ControlState:
-        """The state before the first step."""
-
-    @abc.abstractmethod
-    def restart(self, state: ControlState) -> ControlState:
-        """The state at the start of the next interval."""
-
-    @abc.abstractmethod
-    def propose(self, state: ControlState, stop: Stops) -> TimeStep:
-        """The next step to try."""
-
-    @abc.abstractmethod
-    def adapt(
-        self,
-        state: ControlState,
-        stop: Stops,
-        step: TimeStep,
-        y: Vector,
-        trial: Trial,
-        valid: Array,
-    ) -> tuple[ControlState, Array, Array]:
-        """Judge a step from `y`, which is `valid` if its rates and its result are.
-
-        Returns:
-            The new state, whether to accept the step, and whether the solve is stuck.
-        """
-
-
-class _Fixed(NamedTuple):
-    taken: Array
-    """The steps since the last stop."""
-    accuracy: Accuracy | None
-
-
-class FixedSteps(Controller[_Fixed]):
-    """The fewest equal steps no longer than `dt`."""
-
-    dt: Array
-    precision: np.dtype = eqx.field(static=True)
-    """That in which the times were given."""
-    has_estimate: bool = eqx.field(static=True)
-
-    def _count(self, stops: Stops) -> Array:
-        latest = jnp.maximum(jnp.abs(stops.start), jnp.abs(stops.end))
-        slack = jnp.minimum(rounding(latest, self.precision), self.dt / 2)
-        return jnp.maximum(jnp.ceil((stops.end - stops.start - slack) / self.dt), 1)
-
-    def check(self, stops: Stops) -> tuple[Array, Code]:
-        few = self._count(stops).sum() <= MOST_FIXED_STEPS
-        return (self.dt > 0) & few, Code.BAD_DT
-
-    def start(self, model: Model, y: Vector, stops: Stops) -> _Fixed:
-        accuracy = Accuracy(jnp.zeros_like(self.dt), jnp.int32(0))
-        return _Fixed(jnp.int32(0), accuracy if self.has_estimate else None)
-
-    def restart(self, state: _Fixed) -> _Fixed:
-        return state._replace(taken=jnp.int32(0))
-
-    def propose(self, state: _Fixed, stop: Stops) -> TimeStep:
-        count, taken = self._count(stop), state.taken
-        dt = (stop.end - stop.start) / count
-        return TimeStep(
-            taken.astype(dt.dtype) * dt, dt, taken + 1 >= count.astype(jnp.int32)
-        )
-
-    def adapt(
-        self,
-        state: _Fixed,
-        stop: Stops,
-        step: TimeStep,
-        y: Vector,
-        trial: Trial,
-        valid: Array,
-    ) -> tuple[_Fixed, Array, Array]:
-        accuracy = state.accuracy
-        if accuracy is not None and trial.error is not None:
-            accuracy = choose(valid, accuracy.after(trial.error, y, trial.y), accuracy)
-        new = _Fixed(state.taken + valid.astype(jnp.int32), accuracy)
-        return new, jnp.asarray(True), ~valid
-
-    def accuracy(self, state: _Fixed) -> Accuracy | None:
-        return state.accuracy
 
 
 class _Adaptive(NamedTuple):
@@ -175,14 +50,6 @@ _FEWEST_STEPS_IF_FORCED = 32
 _FIRST_GROWTH = 0.1
 
 
-def first_step_after_jump(span: Array) -> Array:
-    """The longest step after a jump, a dose or an event, in a solve of this length.
-
-    Nothing is known of what follows, and steps can grow from here in a few rounds.
-    """
-    return 1e-6 * span
-
-
 def _growth_from_zero(
     model: Model, t: Array, y: Vector, slope: Vector, seeds: Vector
 ) -> Array:
@@ -211,8 +78,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
     """Their times since the start, if some `atol` may be zero."""
     adapts: ClassVar[bool] = True
 
-    def check(self, stops: Stops) -> tuple[Array, Code]:
-        return self.tolerances.are_valid(), Code.BAD_TOLERANCE
+    def check(self, stops: Stops) -> tuple[Array, StatusCode]:
+        return self.tolerances.are_valid(), StatusCode.BAD_TOLERANCE
 
     def start(self, model: Model, y: Vector, stops: Stops) -> _Adaptive:
         span, dtype = self.span, y[0].dtype

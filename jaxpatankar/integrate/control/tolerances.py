@@ -63,7 +63,7 @@ class Tolerances(eqx.Module):
 
     def highest_floors(self, given: Vector) -> Vector | None:
         """A bound on each floor, from the amount that a species starts with or gets."""
-        if self.atol is not None or self.choice.extended:
+        if self.atol is not None or self.choice.spatial:
             return None
         seed = -largest(tuple(jnp.where(x > 0, -x, -jnp.inf) for x in given))
         deepest = _DEEPEST_SEED * largest(given)
@@ -73,7 +73,7 @@ class Tolerances(eqx.Module):
 
     def floors(self, scale: Array, highest: Vector | None) -> Vector:
         """The amounts below which errors are absolute, given the largest so far."""
-        floor = scale * (_DEPTH_IN_SPACE if self.choice.extended else DEPTH)
+        floor = scale * (_DEPTH_IN_SPACE if self.choice.spatial else DEPTH)
         if highest is None:
             return (floor,) * len(self.rtol)
         return tuple(at_most(x, floor) for x in highest)
@@ -87,6 +87,12 @@ class Tolerances(eqx.Module):
             jnp.where(atol > 0, atol / rtol, floor)
             for atol, rtol, floor in zip(self.atol, self._rtol_of_slopes(), floors)
         )
+
+    def resolved(self, amounts: Vector, floored: Vector) -> Vector:
+        """The `amounts` of the species with no floor, and `floored` for the rest."""
+        if self.regrowth is None or self.choice.spatial:
+            return floored
+        return self.packing.where(self.regrowth.flags, amounts, floored)
 
     def _rtol_of_slopes(self) -> Vector:
         return tuple(jnp.where(x > 0, x, default_rtol(x.dtype)) for x in self.rtol)
@@ -142,7 +148,7 @@ class Tolerances(eqx.Module):
             return jnp.where((old == 0) | instant, floor, at_most(lowest, floor))
 
         levels = [0.0] * len(y)
-        if self.choice.extended and not self.choice.cells:
+        if self.choice.spatial and not self.choice.cells:
             levels = [_DEPTH_IN_SPACE * x for x in regrowth.levels(self.packing, y)]
         lowered = tuple(map(own, floors, y, new, levels))
         return self.packing.where(regrowth.flags, lowered, floors)

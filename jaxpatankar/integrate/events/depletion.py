@@ -58,9 +58,9 @@ def _followed(packing: Packing, y: Vector) -> Array:
     return found.reshape(len(rows), -1)
 
 
-def lowest_of(packing: Packing, y: Vector) -> Array | None:
-    """The least value of each species that is followed below zero, if any is."""
-    return _followed(packing, y).min(1) if packing.followed else None
+def lowest_of(packing: Packing, y: Vector) -> Array:
+    """The least value of each species that is followed below zero."""
+    return _followed(packing, y).min(1)
 
 
 def went_below_zero(packing: Packing, lowest: Array, outputs: Vector) -> Array:

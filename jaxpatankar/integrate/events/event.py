@@ -115,7 +115,7 @@ def trace_events(
         return [_one_number(x, k).astype(t.dtype) for k, x in enumerate(found)]
 
     def trace_then(k: int, event: Event) -> Program | None:
-        def then(t: Array, y: Vector, *held: Array) -> Rates:
+        def then(t: Array, y: Vector, *discrete: Array) -> Rates:
             assert event.then is not None
             name = f"events[{k}].then"
             state = as_state(
@@ -137,7 +137,8 @@ def trace_events(
     found, _ = find_switches(whens, model.signed, Input.TIME | Input.STATE)
     switches = found and Switches.of(found, packing)
     program = Program.trace(
-        lambda t, y, *held: dict(enumerate(whens.of_packed(t, y))), packing.abstract()
+        lambda t, y, *discrete: dict(enumerate(whens.of_packed(t, y))),
+        packing.abstract(),
     )
     model = dataclasses.replace(model, event_switches=switches)
     return Events(program, thens, at_start, own), model

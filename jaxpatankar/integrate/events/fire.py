@@ -77,6 +77,6 @@ def _shifted(inputs: _Inputs) -> _Point:
         mean = (s + (f - lax.stop_gradient(f)) for s, f in zip(direction[1], middle))
         return t + shift, moved(y, shift, tuple(mean))
 
-    # Each round of Newton's method with a frozen slope gains one order.
+    # Each iteration of Newton's method with a frozen slope gains one order.
     shift = -missed(t, y)
     return along(shift - missed(*along(shift)))

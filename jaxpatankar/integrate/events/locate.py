@@ -2,7 +2,7 @@
 
 A trigger fires as its distance rises to zero. A step that passes such a point is not
 accepted. Instead the next two steps aim just before it and just after it, and so on,
-until a step ends on it to rounding. One trigger fires in a round of the loop; others
+until a step ends on it to rounding. One trigger fires in an iteration; others
 that are due by then follow after steps of length zero.
 
 The switches within the events' own distances are triggers too, which change nothing.
@@ -20,8 +20,8 @@ from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector
 from ...model.model import Model
 from ...schemes.interpolant import Points, non_negative, value_at
-from .event import Events, time_scale
 from ..loop.tables import choose
+from .event import Events, time_scale
 
 NONE = np.int32(2**31 - 1)
 """In place of the number of a trigger."""
@@ -252,10 +252,10 @@ class Triggers(NamedTuple):
         noise. Only the switch can give the time its derivative.
         """
         own = self.model.event_switches
-        if own is None or own.program.held is None or modes is None:
+        if own is None or own.program.discrete is None or modes is None:
             return ready
         fresh = modes[-len(own) :]
-        wrong = (fresh != own.program.held.modes) & ~jnp.isnan(fresh)
+        wrong = (fresh != own.program.discrete.modes) & ~jnp.isnan(fresh)
         wrong = jnp.pad(wrong, (len(ready) - len(wrong), 0)) & ready.any()
         return jnp.where(wrong.any(), wrong, ready)
 

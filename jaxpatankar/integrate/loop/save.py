@@ -1,62 +1,117 @@
 """Outputs between steps. Each member goes through the output times at its own pace.
 
 An output comes from the step's interpolant if that can be trusted. If not, the step is
-put off, and each output within it takes a detour: a shorter step from the same state.
+put off, and each output within it gets a shorter step of its own, from the same state.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._backend import in_any_member
-from ...linear.safe import at_least, at_most, with_value
+from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector
-from ...model.packing import Packing
-from ...schemes.interpolant import Points, value_at
+from ...schemes.base import Trial
+from .state import IVP, Cursor, LoopState
+from .step import Piece, Step
 from .stops import rounding
-from .tables import only_if, read_row, write_row
+from .tables import choose, read_row, write_row
 
-# For `beside_change`: a species is level if a step changes it by less than this share,
+# The estimate for an output may be twice the tolerance. Its error does not add up.
+_MOST_SQUARE = 4
+# For `_beside_change`: a species is level if a step changes it by less than this share,
 # and its error then counts for up to so many times more.
 _LEVEL, _MOST_GAIN = 0.1, 1000
-
-
-class Cursor(NamedTuple):
-    """How far a member has got with its outputs."""
-
-    row: Array
-    time: Array
-    """That of the row."""
-    detours_until: Array
-
-
-class Piece(NamedTuple):
-    """The solution during a step."""
-
-    t: Array
-    dt: Array
-    points: Points
-
-    def at(self, time: Array) -> Vector:
-        """The state at a time, which rounding may have put just outside the step."""
-        theta = (time - self.t) * (1 / jnp.where(self.dt > 0, self.dt, 1))
-        return value_at(self.points, with_value(theta, at_most(at_least(theta, 0), 1)))
-
+_NEVER = -np.inf
 
 _Writing = tuple[Array, Array, Vector | None]
-_Summing = tuple[Array, Piece, Array | None]
+
+
+class Saving(NamedTuple):
+    """What a step does for the outputs."""
+
+    put_off: Array
+    """Whether it must wait until the outputs within it have had steps of their own."""
+    served: Array
+    """Whether it was such a step, and a good one."""
+    until: Array
+    """The outputs before this time come from it."""
+    own_steps_until: Array
+    """As in `Cursor`."""
+
+    @property
+    def gives_outputs(self) -> Array:
+        """Whether any could come from the step."""
+        return self.until > _NEVER
+
+    def undone(self) -> "Saving":
+        """For a step that does not count after all."""
+        never = jnp.full_like(self.until, _NEVER)
+        return self._replace(until=never, own_steps_until=never)
 
 
 def first_cursor(times: Array) -> Cursor:
     """The cursor at the start."""
     first = lax.stop_gradient(times[0])
-    return Cursor(jnp.int32(0), first, jnp.full_like(first, -jnp.inf))
+    return Cursor(jnp.int32(0), first, jnp.full_like(first, _NEVER))
 
 
-def beside_change(error: Vector, y: Vector, new: Vector) -> Vector:
+def judge_outputs(
+    ivp: IVP,
+    old: LoopState,
+    step: Step,
+    trial: Trial,
+    *,
+    valid: Array,
+    failed: Array,
+    stands: Array,
+    slack: Array,
+) -> Saving:
+    """Judge a step that is for an output, or the interpolant of one that `stands`.
+
+    An output within `slack` of the end is left to the next step, so that it includes
+    any dose or event there. If an output's own step has `failed`, the whole one has.
+    """
+    cursor, for_output = old.cursor, step.proposal.for_output
+    assert cursor is not None and for_output is not None
+    bound = jnp.where(step.dt > 0, step.end - slack, _NEVER)
+    has_outputs = stands & (cursor.time < bound)
+
+    def judged() -> tuple[Array, Array]:
+        assert trial.interpolant is not None and trial.error is not None
+        error = choose(for_output, trial.error, trial.interpolant.error)
+        error = error_of_output(ivp.by_state, error, step.y, trial.y)
+        square = ivp.controller.squared_norm(old.control, error, step.y, trial.y)
+        good = square <= _MOST_SQUARE
+        trusted = trial.interpolant.valid & good
+        return has_outputs & ~trusted, for_output & old.active & valid & good
+
+    no, needed = jnp.asarray(False), in_any_member(has_outputs | for_output)
+    put_off, served = lax.cond(needed, judged, lambda: (no, no))
+    just_after = cursor.time + rounding(cursor.time) / 2 + jnp.finfo(bound.dtype).tiny
+    until = jnp.where(
+        served,
+        at_most(just_after, cursor.own_steps_until),
+        jnp.where(stands & ~put_off, bound, _NEVER),
+    )
+    own_steps_until = jnp.where(
+        put_off, bound, jnp.where(failed & ~served, _NEVER, cursor.own_steps_until)
+    )
+    return Saving(put_off, served, until, own_steps_until)
+
+
+def error_of_output(by_state: Array, error: Vector, y: Vector, new: Vector) -> Vector:
+    """An output's error, which counts for more in a derivative `by_state`."""
+    return lax.cond(
+        in_any_member(by_state),
+        lambda: choose(by_state, _beside_change(error, y, new), error),
+        lambda: error,
+    )
+
+
+def _beside_change(error: Vector, y: Vector, new: Vector) -> Vector:
     """An interpolant's error, made larger in a species that the step hardly changes.
 
     A change of a trace that grows can shift the whole solution in time. The derivative
@@ -72,14 +127,11 @@ def beside_change(error: Vector, y: Vector, new: Vector) -> Vector:
 
 
 def write_outputs(
-    packing: Packing,
-    times: Array,
-    cursor: Cursor,
-    piece: Piece,
-    until: Array,
-    table: Vector | None,
+    ivp: IVP, cursor: Cursor, piece: Piece | None, saving: Saving, table: Vector | None
 ) -> tuple[Cursor, Vector | None]:
-    """Move past the outputs before `until`, which is never all, and fill any table."""
+    """Move past the outputs that a step gives, which are never all; fill any table."""
+    packing, times, until = ivp.model.packing, ivp.times, saving.until
+    assert times is not None and piece is not None
 
     def one(carry: _Writing) -> _Writing:
         row, time, table = carry
@@ -90,7 +142,7 @@ def write_outputs(
 
     start = cursor.row, read_row(times, cursor.row), table
     row, time, table = lax.while_loop(lambda x: in_any_member(x[1] < until), one, start)
-    return cursor._replace(row=row, time=lax.stop_gradient(time)), table
+    return Cursor(row, lax.stop_gradient(time), saving.own_steps_until), table
 
 
 def write_last_outputs(
@@ -113,53 +165,3 @@ def write_last_outputs(
 def rows_up_to(times: Array, end: Array, precision: np.dtype) -> Array:
     """How many outputs there are up to the end of a solve."""
     return (times <= end + 2 * rounding(end, precision)).sum(dtype=jnp.int32)
-
-
-def read_seed(packing: Packing, seeds: Vector, row: Array | int) -> Vector:
-    """The cotangent of one output, from tables of which an unused one is `None`."""
-    own = zip(read_row(seeds, row), packing.for_output.abstract())
-    return packing.from_output(
-        tuple(jnp.zeros_like(x) if bar is None else bar for bar, x in own)
-    )
-
-
-def pull_back_outputs(
-    packing: Packing,
-    times: Array,
-    rows: tuple[Array, Array],
-    piece: Piece,
-    seeds: Vector,
-    times_bar: Array | None,
-) -> tuple[Piece, Array | None]:
-    """The cotangent of a piece, from those of a range of outputs."""
-
-    def one(carry: _Summing) -> _Summing:
-        row, sums, times_bar = carry
-        more = row < rows[1]
-        pull_back = jax.vjp(Piece.at, piece, read_row(times, row))[1]
-        terms, by_time = only_if(more, pull_back(read_seed(packing, seeds, row)))
-        if times_bar is not None:
-            times_bar = write_row(times_bar, row, read_row(times_bar, row) + by_time)
-        return (
-            row + more.astype(jnp.int32),
-            jax.tree.map(jnp.add, sums, terms),
-            times_bar,
-        )
-
-    start = rows[0], jax.tree.map(jnp.zeros_like, piece), times_bar
-    return lax.while_loop(lambda x: in_any_member(x[0] < rows[1]), one, start)[1:]
-
-
-def pull_back_last_outputs(
-    packing: Packing, rows: tuple[Array, Array], seeds: Vector, y_bar: Vector
-) -> Vector:
-    """Add the cotangents of the outputs that are the last state."""
-
-    def one(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        row, total = carry
-        seed = only_if(row < rows[1], read_seed(packing, seeds, row))
-        return row + 1, jax.tree.map(jnp.add, total, seed)
-
-    return lax.while_loop(
-        lambda x: in_any_member(x[0] < rows[1]), one, (rows[0], y_bar)
-    )[1]

@@ -1,25 +1,28 @@
-"""What the time loop is given, what it carries, and what it records."""
+"""What the time loop is given, and what it carries from step to step."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ..._jit.traces import Traces
 from ..._pytrees import split
 from ...linear.vectors import Vector
 from ...model.model import Model
 from ...model.traced import DiscreteState
 from ...schemes.base import Scheme
-from ..results.codes import Code
-from ..control.pi import Controller, TimeStep
+from ..control.base import Controller
 from ..events.event import Events
-from .save import Cursor
-from .stops import Stops, with_outputs
 from ..events.locate import Triggers, Watch
+from .stops import Stops, rounding, with_outputs
+
+Operands = ParamSpec("Operands")
+T = TypeVar("T")
 
 
 class IVP(eqx.Module):
@@ -40,10 +43,11 @@ class IVP(eqx.Module):
     """The outcome of the checks on the times."""
     precision: np.dtype = eqx.field(static=True)
     """That of the inputs and the results. The work may be done in a higher one."""
-    refusal: str | None = eqx.field(static=True)
+    why_plain: str | None = eqx.field(static=True)
     """A reason to use plain JAX."""
     by_state: Array
     """Whether this loop takes a derivative by the initial state or by a dose."""
+    traces: Traces | None = eqx.field(static=True, default_factory=Traces)
 
     @property
     def has_triggers(self) -> bool:
@@ -80,16 +84,27 @@ class IVP(eqx.Module):
         return Triggers(model, self.events, self.first, self.span)
 
 
-class Probe(NamedTuple):
-    """A small change of the solution, by which steps are judged for a derivative."""
+def traced_once(
+    fn: Callable[Concatenate[IVP, Operands], T],
+) -> Callable[Concatenate[IVP, Operands], T]:
+    """Let the loops of a solve and of its derivative share the jaxpr of `fn`."""
 
-    on: Array
-    change: Vector
-    share: Array
-    """By how much the constants of the rates are changed."""
-    reference: Vector
-    resting: Vector
-    """Whether each component has stayed near its reference."""
+    @functools.wraps(fn)
+    def call(ivp: IVP, *operands: Operands.args, **_: Operands.kwargs) -> T:
+        assert ivp.traces is not None
+        return ivp.traces.call(fn, dataclasses.replace(ivp, traces=None), *operands)
+
+    return call
+
+
+class Cursor(NamedTuple):
+    """How far a member has got with the outputs between its steps."""
+
+    row: Array
+    time: Array
+    """That of the row."""
+    own_steps_until: Array
+    """Each output before this time gets a step of its own."""
 
 
 class LoopState(NamedTuple):
@@ -107,16 +122,13 @@ class LoopState(NamedTuple):
     rejected: Array
     ended: Array | None
     """Whether an event has ended the solve."""
-    held: DiscreteState | None
+    discrete: DiscreteState | None
     watch: Watch | None
     dry: Array | None
     """For each component with a demand, whether it has run dry."""
     lowest: Array | None
     """The least value so far of each species that is followed below zero."""
     cursor: Cursor | None
-    probe: Probe | None = None
-    unseeded: Array | None = None
-    """Whether no empty species has a derivative so far."""
 
     @property
     def going(self) -> Array:
@@ -124,51 +136,15 @@ class LoopState(NamedTuple):
         ok = self.code == 0
         return ok if self.ended is None else ok & ~self.ended
 
+    @property
+    def active(self) -> Array:
+        """Whether it has further steps to take before the stop."""
+        return ~self.arrived & self.going
 
-class Plan(NamedTuple):
-    """The choices in a round that come before its step."""
-
-    step: TimeStep
-    held: DiscreteState | None
-    detour: Array | None
-
-
-class Outcome(NamedTuple):
-    """Those that come after it."""
-
-    accepted: Array
-    fired: Array | None
-    """The number of a trigger, or `NONE`."""
-    restarts: Array | None
-    """Whether the controller counts from the end of this step."""
-
-
-class Record(NamedTuple):
-    """What the reverse sweep must know of one round of the loop."""
-
-    stop: Array
-    start: Array | None
-    y: Vector
-    """The state before the step."""
-    end: Vector | None
-    """That after it, unless the next round always starts from there."""
-    error: Vector | None
-    """The step's estimate, until the probe has seen it."""
-    plan: Plan
-    outcome: Outcome
-    rows: tuple[Array, Array] | None
-    """The range of the outputs that it gave."""
-    all_arrived: Array
-    going: Array
-    reached: Array
-    """Whether the stop counts as reached, if all have arrived."""
-    unseeded: Array | None = None
-
-
-def first_code(*cases: tuple[Array | bool | None, Array | Code]) -> Array:
-    """The code of the first `(condition, code)` that holds, or else the last."""
-    result = jnp.int32(cases[-1][1])
-    for holds, code in reversed(cases[:-1]):
-        if holds is not None:
-            result = jnp.where(holds, jnp.int32(code), result)
-    return result
+    def has_reached(self, stop: Stops, precision: np.dtype) -> Array:
+        """Whether a member that takes no more steps towards a stop has got there."""
+        ok = self.code == 0
+        if self.ended is None:
+            return ok
+        latest = self.start + 2 * rounding(self.start, precision)
+        return ok & (~self.ended | (stop.end <= latest))

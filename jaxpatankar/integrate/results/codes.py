@@ -2,8 +2,11 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
 
-class Code(enum.IntEnum):
+
+class StatusCode(enum.IntEnum):
     """The outcomes of a solve."""
 
     OK = 0
@@ -24,3 +27,12 @@ class Code(enum.IntEnum):
     OVERDRAWN = enum.auto()
     NEGATIVE_DENOMINATOR = enum.auto()
     UNSOLVED_STAGE = enum.auto()
+
+
+def first_code(*cases: tuple[Array | bool | None, Array | StatusCode]) -> Array:
+    """The code of the first `(condition, code)` that holds, or else the last."""
+    result = jnp.int32(cases[-1][1])
+    for holds, code in reversed(cases[:-1]):
+        if holds is not None:
+            result = jnp.where(holds, jnp.int32(code), result)
+    return result

@@ -13,13 +13,14 @@ from ..._backend import in_any_member
 from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector, largest, negligible
 from ...model.model import Model
-from .codes import Code
-from ..events.fire import after_event
-from ..loop.state import IVP, LoopState
 from ..adjoint.neighbours import moved
-from ..loop.tables import read_row
 from ..control.tolerances import DEPTH
+from ..events.fire import after_event
 from ..events.locate import NONE
+from ..loop.state import IVP, LoopState
+from ..loop.tables import read_row
+from .codes import StatusCode
+from .messages import MOST_SHOWN
 
 # The last state is sound, and the fault lies a little way on. So the rates are tried
 # along Euler steps that start at this share of the solve, and grow by this factor.
@@ -41,11 +42,18 @@ class _Search(NamedTuple):
     species: Array
 
 
-def find_culprit(ivp: IVP, state: LoopState) -> Culprit:
+def details_of_failure(ivp: IVP, end: LoopState) -> Array:
+    """For a `Status`: the time, the `Culprit`, and the state if that is small."""
+    places = [x.astype(end.start.dtype) for x in _find_culprit(ivp, end)]
+    shown = end.y if sum(x.size for x in end.y) <= MOST_SHOWN else ()
+    return jnp.concatenate([x.ravel() for x in (end.start, *places, *shown)])
+
+
+def _find_culprit(ivp: IVP, state: LoopState) -> Culprit:
     """Look past the last state of a solve. Members that succeeded take no time."""
-    code, y, model = state.code, state.y, ivp.model.during(None, state.held)
-    by_rate = (code == Code.NEGATIVE_RATE) | (code == Code.NOT_FINITE)
-    by_rate |= code == Code.CHATTER
+    code, y, model = state.code, state.y, ivp.model.during(None, state.discrete)
+    by_rate = (code == StatusCode.NEGATIVE_RATE) | (code == StatusCode.NOT_FINITE)
+    by_rate |= code == StatusCode.CHATTER
 
     def goes_on(search: _Search) -> Array:
         looks = by_rate & (search.rate == NONE) & (search.reach < ivp.span)
@@ -57,14 +65,14 @@ def find_culprit(ivp: IVP, state: LoopState) -> Culprit:
         point = state.start + reach, moved(model, y, change)
         rates = model.rates(*point)
         flags = {
-            key: jnp.where(code == Code.NEGATIVE_RATE, x < 0, ~jnp.isfinite(x))
+            key: jnp.where(code == StatusCode.NEGATIVE_RATE, x < 0, ~jnp.isfinite(x))
             for key, x in rates.items()
         }
-        if (held := state.held) is not None and held.modes is not None:
-            free = held._replace(modes=jnp.full_like(held.modes, jnp.nan))
+        if (discrete := state.discrete) is not None and discrete.modes is not None:
+            free = discrete._replace(modes=jnp.full_like(discrete.modes, jnp.nan))
             for key, x in ivp.model.during(None, free).rates(*point).items():
                 flags[key] = jnp.where(
-                    code == Code.CHATTER, x != rates[key], flags[key]
+                    code == StatusCode.CHATTER, x != rates[key], flags[key]
                 )
         slope = model.network.change(rates, y)
         found = _first(flags[key] for key in sorted(flags))
@@ -111,9 +119,9 @@ def _species(ivp: IVP, state: LoopState, slope: Vector) -> Array:
     for then in filter(None, ivp.events.then if ivp.events else ()):
         own = invalid(after_event(then, state.start, y))
         found = jnp.where(
-            (state.code == Code.NEGATIVE_EVENT) & (own != NONE), own, found
+            (state.code == StatusCode.NEGATIVE_EVENT) & (own != NONE), own, found
         )
-    return jnp.where(state.code == Code.BAD_Y0, invalid(y), found)
+    return jnp.where(state.code == StatusCode.BAD_Y0, invalid(y), found)
 
 
 def _ends(model: Model, index: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._types import Species
-from .codes import Code
+from .codes import StatusCode
 
 MOST_SHOWN = 12
 """A message shows the whole of a state with up to so many components."""
@@ -37,43 +37,47 @@ class Circumstances:
 
 
 _CAUSES = {
-    Code.OK: "The solve succeeded",
-    Code.NEGATIVE_RATE: "{flow} turned negative{when}",
-    Code.NOT_FINITE: "{flow_or_species} became NaN or infinite{when}",
-    Code.NEGATIVE_STATE: "The state turned negative{when}{fastest}",
-    Code.STEP_TOO_SMALL: "The step size became too small to go on{when}{fastest}",
-    Code.MAX_STEPS: "The solve used up `max_steps`{when}{fastest}",
-    Code.BAD_Y0: "`y0` has a negative, NaN or infinite entry for {species}",
-    Code.BAD_TS: "`ts` decreases or is not finite",
-    Code.BAD_DT: "`dt` is not positive, or would need over a billion steps",
-    Code.BAD_TOLERANCE: (
+    StatusCode.OK: "The solve succeeded",
+    StatusCode.NEGATIVE_RATE: "{flow} turned negative{when}",
+    StatusCode.NOT_FINITE: "{flow_or_species} became NaN or infinite{when}",
+    StatusCode.NEGATIVE_STATE: "The state turned negative{when}{fastest}",
+    StatusCode.STEP_TOO_SMALL: "The step size became too small to go on{when}{fastest}",
+    StatusCode.MAX_STEPS: "The solve used up `max_steps`{when}{fastest}",
+    StatusCode.BAD_Y0: "`y0` has a negative, NaN or infinite entry for {species}",
+    StatusCode.BAD_TS: "`ts` decreases or is not finite",
+    StatusCode.BAD_DT: "`dt` is not positive, or would need over a billion steps",
+    StatusCode.BAD_TOLERANCE: (
         "`rtol` or `atol` is negative, or below the precision of the state"
     ),
-    Code.BAD_EVENT: (
+    StatusCode.BAD_EVENT: (
         "A dose is negative or comes before `ts[0]`, or `doses` or `jump_ts` holds a "
         "NaN"
     ),
-    Code.NEGATIVE_EVENT: (
+    StatusCode.NEGATIVE_EVENT: (
         "An event's `then` made {species} negative, NaN or infinite{when}"
     ),
-    Code.ENDLESS_EVENT: "An event fires without end, at ever shorter intervals{when}",
-    Code.CHATTER: (
+    StatusCode.ENDLESS_EVENT: (
+        "An event fires without end, at ever shorter intervals{when}"
+    ),
+    StatusCode.CHATTER: (
         "{flow} chatters{when}: on either side of a switch, the rates drive the state "
         "back across"
     ),
-    Code.OUT_OF_RANGE: "float32 cannot hold these amounts, only 1e-38 to 3e38",
-    Code.OVERDRAWN: "A flow goes on taking from {species}, which is empty{when}",
-    Code.NEGATIVE_DENOMINATOR: "A denominator of `scheme` was negative or zero{when}",
-    Code.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
+    StatusCode.OUT_OF_RANGE: "float32 cannot hold these amounts, only 1e-38 to 3e38",
+    StatusCode.OVERDRAWN: "A flow goes on taking from {species}, which is empty{when}",
+    StatusCode.NEGATIVE_DENOMINATOR: (
+        "A denominator of `scheme` was negative or zero{when}"
+    ),
+    StatusCode.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
 }
 _BELOW_ZERO = (
     "followed",
     "If a rate has no value at or below zero, give the system `when_empty='stop'`.",
 )
 # Each remedy has the trait that a call needs for it to help, or with "not " must lack.
-_REMEDIES: dict[Code, list[tuple[str, str]]] = {
-    Code.OK: [],
-    Code.NEGATIVE_RATE: [
+_REMEDIES: dict[StatusCode, list[tuple[str, str]]] = {
+    StatusCode.OK: [],
+    StatusCode.NEGATIVE_RATE: [
         ("mass action", "Its rate constant is negative: correct `args`."),
         (
             "rate laws",
@@ -89,7 +93,7 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
         ),
         ("flows", "Or use `Flows(..., reversible=True)`."),
     ],
-    Code.NOT_FINITE: [
+    StatusCode.NOT_FINITE: [
         (
             "timed",
             "If a rate is infinite at the first time, as t**-0.3 is at 0, start "
@@ -106,43 +110,43 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
         ("events", "An event's `when` may be the cause too."),
         ("narrow", "If float32 has overflowed, turn on `jax_enable_x64`."),
     ],
-    Code.NEGATIVE_STATE: [
+    StatusCode.NEGATIVE_STATE: [
         ("dense", "`linear_solver='dense'` can do that on stiff steps: leave it out."),
         ("not dense", "A scheme with weights of your own can do that."),
         ("not adaptive", "A smaller `dt` may help."),
     ],
-    Code.STEP_TOO_SMALL: [
+    StatusCode.STEP_TOO_SMALL: [
         ("", "The solution may blow up here. If not, loosen `rtol` or `atol`."),
         _BELOW_ZERO,
         ("timed", "If a rate jumps here, name the time in `jump_ts`."),
         ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
     ],
-    Code.MAX_STEPS: [
+    StatusCode.MAX_STEPS: [
         ("adaptive", "Raise it, or loosen `rtol` or `atol`."),
         ("not adaptive", "Raise it, or give a larger `dt`."),
         ("slow if stiff", "If the system is stiff, use `RosenbrockPatankar()`."),
         ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
     ],
-    Code.BAD_Y0: [("", "Make it finite and non-negative.")],
-    Code.BAD_TS: [("", "Give increasing times.")],
-    Code.BAD_DT: [("", "Give a larger one.")],
-    Code.BAD_TOLERANCE: [
+    StatusCode.BAD_Y0: [("", "Make it finite and non-negative.")],
+    StatusCode.BAD_TS: [("", "Give increasing times.")],
+    StatusCode.BAD_DT: [("", "Give a larger one.")],
+    StatusCode.BAD_TOLERANCE: [
         ("", "Loosen it."),
         ("float32", "Or turn on `jax_enable_x64`, and give `y0` in float64."),
     ],
-    Code.BAD_EVENT: [("", "Correct it.")],
-    Code.NEGATIVE_EVENT: [
+    StatusCode.BAD_EVENT: [("", "Correct it.")],
+    StatusCode.NEGATIVE_EVENT: [
         ("", "Take no more than there is."),
         ("flows", "If the component is no amount, list it in `signed`."),
     ],
-    Code.ENDLESS_EVENT: [
+    StatusCode.ENDLESS_EVENT: [
         (
             "",
             "Make its `then` move the state well away from the zero of its `when`, or "
             "end the solve sooner.",
         )
     ],
-    Code.CHATTER: [
+    StatusCode.CHATTER: [
         (
             "reactions",
             "Replace `piecewise(a, x > c, b)` by a steep, smooth "
@@ -154,12 +158,12 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
             "`b + (a - b) * jax.nn.sigmoid((x - c) / width)`.",
         ),
     ],
-    Code.OVERDRAWN: [
+    StatusCode.OVERDRAWN: [
         ("", "Make it vanish with its source, by a factor such as `y / (y + small)`."),
         ("not reactions", "Or use `scheme=jp.MPRK43I()`."),
         ("reactions", "Or put your values in the file, and it may go below zero."),
     ],
-    Code.NEGATIVE_DENOMINATOR: [
+    StatusCode.NEGATIVE_DENOMINATOR: [
         (
             "",
             "Make it positive for all positive stages: write an extrapolation such as "
@@ -167,19 +171,21 @@ _REMEDIES: dict[Code, list[tuple[str, str]]] = {
         ),
         ("not adaptive", "A smaller `dt` may help too."),
     ],
-    Code.UNSOLVED_STAGE: [
+    StatusCode.UNSOLVED_STAGE: [
         ("not adaptive", "Give a smaller `dt`."),
         ("", "Look for a NaN in the rates or the coefficients, or a jump in them."),
     ],
-    Code.OUT_OF_RANGE: [
+    StatusCode.OUT_OF_RANGE: [
         ("", "Change the units, or turn on `jax_enable_x64` and give `y0` in float64.")
     ],
 }
 
 
-def message_for(code: Code, facts: np.ndarray | None, call: Circumstances) -> str:
+def message_for(
+    code: StatusCode, details: np.ndarray | None, call: Circumstances
+) -> str:
     """What went wrong, when and where, and what to do about it."""
-    t, *places = [math.nan, -1, -1, -1] if facts is None else facts.tolist()
+    t, *places = [math.nan, -1, -1, -1] if details is None else details.tolist()
     species, src, dst = (call.component(int(k)) if k >= 0 else None for k in places[:3])
     ends = (f"{word} {x}" for word, x in (("from", src), ("to", dst)) if x)
     flow = " ".join(["The flow", *ends]) if src or dst else None
@@ -210,13 +216,13 @@ def warning_below_zero(flags: np.ndarray, call: Circumstances) -> str:
     )
 
 
-def _state(code: Code, state: list[float], call: Circumstances) -> Iterator[str]:
+def _state(code: StatusCode, state: list[float], call: Circumstances) -> Iterator[str]:
     if state and "{when}" in _CAUSES[code]:
         values = (f"{call.component(k)} = {x:.4g}" for k, x in enumerate(state))
         yield f"The last state was {', '.join(values)}."
 
 
-def _remedies(code: Code, call: Circumstances) -> Iterator[str]:
+def _remedies(code: StatusCode, call: Circumstances) -> Iterator[str]:
     for trait, text in _REMEDIES[code]:
         has = trait.removeprefix("not ") in call.traits
         if not trait or has != trait.startswith("not "):

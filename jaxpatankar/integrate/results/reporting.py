@@ -15,8 +15,8 @@ from jaxtyping import PyTree
 from ..._backend import Tracer, is_eager, on_every_device
 from ..._pytrees import is_known
 from ..control.accuracy import is_untrustworthy
-from .messages import warning_below_zero
 from ..solution import Solution, SolveError, Stats
+from .messages import warning_below_zero
 from .status import Status
 
 _ADVICE = " Pass `throw=False` to get this in `.status` instead."
@@ -65,8 +65,8 @@ def _passes(status: Status) -> Array:
     """True, unless it raises."""
     failed, shape = status.code != 0, status.code.shape
 
-    def report(*facts: PyTree) -> Array:
-        return jax.pure_callback(functools.partial(_raise, shape), np.True_, *facts)
+    def report(*details: PyTree) -> Array:
+        return jax.pure_callback(functools.partial(_raise, shape), np.True_, *details)
 
     def check() -> Array:
         own, first = _of_first(failed, status) if shape else (status, np.int32(0))

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._pytrees import is_known
-from .codes import Code
+from .codes import StatusCode
 from .messages import Circumstances, message_for
 
 
@@ -20,24 +20,26 @@ class Status(eqx.Module):
 
     code: Array | np.ndarray
     # The time, the three components of a `Culprit`, and a state that is small enough.
-    _facts: Array | np.ndarray | None = None
+    _details: Array | np.ndarray | None = None
     _call: Circumstances = eqx.field(static=True, default=Circumstances())
 
     @property
     def name(self) -> str | np.ndarray:
         """`"ok"`, `"negative_rate"` and so on; an array of them for a batch."""
-        names = np.array([code.name.lower() for code in Code], object)
+        names = np.array([code.name.lower() for code in StatusCode], object)
         return names[np.asarray(self.code)]
 
     @property
     def message(self) -> str | np.ndarray:
         """The cause, its time and place, and the remedy; for a batch, an array."""
         codes = np.asarray(self.code)
-        facts = None if self._facts is None else np.asarray(self._facts)
-        found = np.full(codes.shape, message_for(Code.OK, None, self._call), object)
+        details = None if self._details is None else np.asarray(self._details)
+        found = np.full(
+            codes.shape, message_for(StatusCode.OK, None, self._call), object
+        )
         for member in map(tuple, np.argwhere(codes)):
-            own = None if facts is None else facts[member]
-            found[member] = message_for(Code(codes[member]), own, self._call)
+            own = None if details is None else details[member]
+            found[member] = message_for(StatusCode(codes[member]), own, self._call)
         return found[()]
 
     def __getitem__(
@@ -47,10 +49,10 @@ class Status(eqx.Module):
 
     def __eq__(self, other: object) -> PyTree[bool]:  # pyright: ignore[reportIncompatibleMethodOverride]
         if isinstance(other, str):
-            if other.upper() not in Code.__members__:
-                names = [code.name.lower() for code in Code]
+            if other.upper() not in StatusCode.__members__:
+                names = [code.name.lower() for code in StatusCode]
                 raise ValueError(f"No status is called {other!r}. They are {names}.")
-            other = Code[other.upper()].value
+            other = StatusCode[other.upper()].value
         return self.code == (other.code if isinstance(other, Status) else other)
 
     def __ne__(self, other: object) -> PyTree[bool]:

@@ -1,19 +1,25 @@
 """Opening a model file with the reader that it needs."""
 
+import contextlib
 import importlib.util
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from .sbml.converting import plain_sbml
+from ..mechanism import Mechanism
 from .decoding import MAX_SBML_SIZE, read_loosely, read_text
 from .kpp.reader import read_kpp
 from .kpp.statements import read_statements
-from ..mechanism import Mechanism
+from .sbml.converting import plain_sbml
 from .text.parser import parse
 
 _KPP = (".kpp", ".def", ".eqn", ".spc")
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b")
-_KPP_COMMAND = r"^[ \t]*#[ \t]*(?:INCLUDE|MODEL|EQUATIONS|DEFVAR|DEFFIX|INITVALUES)\b"
+_XML = rb"[\xef\xbb\xbf\xfe\xff\s]*<(?:\?xml|sbml|!--|!DOC)"
+_KPP_COMMAND = (
+    r"(?im)^[ \t]*#[ \t]*(INCLUDE|MODEL|EQUATIONS|DEFVAR|DEFFIX|INITVALUES)\b"
+)
 _NOT_READ = {
     ".json": "JSON",
     ".toml": "TOML",
@@ -29,6 +35,24 @@ _LACKING = {
 }
 
 
+class _File(NamedTuple):
+    path: Path
+    encoding: str | None
+    head: bytes
+    """Its first bytes, unless it is a pipe, which can be read only once."""
+
+    @property
+    def suffix(self) -> str:
+        return self.path.suffix.lower()
+
+
+class _Reader(NamedTuple):
+    """Whether a file is in some format, and how to read it then."""
+
+    takes: Callable[[_File], bool]
+    read: Callable[[_File], tuple[str, Mechanism]]
+
+
 def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
     """A text that stands for the whole model, and its mechanism.
 
@@ -36,38 +60,71 @@ def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
         ValueError: With the cause, if the file is wrong or not supported.
         ImportError: If its reader needs a package that is not installed.
     """
-    head, suffix = b"", path.suffix.lower()
-    if path.is_file():  # A pipe can be read only once.
-        with path.open("rb") as file:
-            head = file.read(400)
-    if head.startswith(_ARCHIVES) and suffix not in _NOT_READ:
+    file = _File(path, encoding, b"")
+    if path.is_file():
+        with path.open("rb") as opened:
+            file = file._replace(head=opened.read(400))
+    if file.head.startswith(_ARCHIVES) and file.suffix not in _NOT_READ:
         raise ValueError("this is an archive. Unpack it, and open the model inside.")
-    if re.match(
-        rb"[\xef\xbb\xbf\xfe\xff\s]*<(?:\?xml|sbml|!--|!DOC)", head.replace(b"\0", b"")
-    ):
-        declared = re.search(rb"^[^>]*encoding=.([\w-]+)", head)
-        stated = declared and declared[1].decode()
-        legacy = stated if stated and not stated.upper().startswith("UTF") else None
-        text = read_loosely(path, encoding or legacy, MAX_SBML_SIZE)
-        return _of_sbml(text, path)
-    fault = None
-    # A reaction file may have any name, so it is what remains.
-    if suffix in (*_KPP, ".ant"):
-        text = read_loosely(path, encoding)
-        if suffix in _KPP and re.search(_KPP_COMMAND, text, re.I | re.M):
-            try:
-                statements = read_statements(path, encoding)
-                return repr([x[:2] for x in statements]), read_kpp(statements)
-            except ValueError as error:
-                # With a space after its `#`, a command is also a comment of ours.
-                fault = None if _is_our_own(text) else error
-        elif suffix == ".ant" and not _is_our_own(text):
-            _require_package("antimony", "antimony", "Antimony")
-            return _of_sbml(plain_sbml("Antimony", text, path.resolve()), path)
+    return next(reader for reader in _READERS if reader.takes(file)).read(file)
+
+
+def _is_sbml(file: _File) -> bool:
+    return bool(re.match(_XML, file.head.replace(b"\0", b"")))
+
+
+def _read_sbml(file: _File) -> tuple[str, Mechanism]:
+    declared = re.search(rb"^[^>]*encoding=.([\w-]+)", file.head)
+    stated = declared and declared[1].decode()
+    legacy = stated if stated and not stated.upper().startswith("UTF") else None
+    text = read_loosely(file.path, file.encoding or legacy, MAX_SBML_SIZE)
+    return _of_sbml(text, file.path)
+
+
+def _is_kpp(file: _File) -> bool:
+    return file.suffix in _KPP and bool(re.search(_KPP_COMMAND, _text(file)))
+
+
+def _read_kpp(file: _File) -> tuple[str, Mechanism]:
     try:
-        return (text := read_text(path, encoding)), parse(text)
+        statements = read_statements(file.path, file.encoding)
+        return repr([x[:2] for x in statements]), read_kpp(statements)
     except ValueError as error:
-        raise fault or _of_format(suffix, head) or error from None
+        # With a space after its `#`, a command is also a comment of ours.
+        if _is_our_own(_text(file)):
+            return _read_reactions(file)
+        with contextlib.suppress(ValueError):
+            return _read_reactions(file)
+        raise error from None
+
+
+def _is_antimony(file: _File) -> bool:
+    return file.suffix == ".ant" and not _is_our_own(_text(file))
+
+
+def _read_antimony(file: _File) -> tuple[str, Mechanism]:
+    _require_package("antimony", "antimony", "Antimony")
+    return _of_sbml(plain_sbml("Antimony", _text(file), file.path.resolve()), file.path)
+
+
+def _read_reactions(file: _File) -> tuple[str, Mechanism]:
+    try:
+        return (text := read_text(file.path, file.encoding)), parse(text)
+    except ValueError as error:
+        raise _of_format(file.suffix, file.head) or error from None
+
+
+# The first that takes a file reads it. A reaction file may have any name.
+_READERS = (
+    _Reader(_is_sbml, _read_sbml),
+    _Reader(_is_kpp, _read_kpp),
+    _Reader(_is_antimony, _read_antimony),
+    _Reader(lambda file: True, _read_reactions),
+)
+
+
+def _text(file: _File) -> str:
+    return read_loosely(file.path, file.encoding)
 
 
 def _of_format(suffix: str, head: bytes) -> ValueError | None:

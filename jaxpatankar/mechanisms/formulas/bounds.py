@@ -15,7 +15,7 @@ class Bounds(NamedTuple):
     high: float
 
 
-Facts = frozenset[Formula]
+Assumptions = frozenset[Formula]
 """What is not negative where a piece of a `piecewise` counts."""
 
 ANY, NON_NEGATIVE = Bounds(-math.inf, math.inf), Bounds(0, math.inf)
@@ -33,12 +33,12 @@ def bounding(
     """A function for the bounds of formulas. Other names have the `given` ones."""
 
     @functools.cache
-    def bounds(x: Formula, facts: Facts = frozenset()) -> Bounds:
-        low, high = of_parts(resolved(x, definitions), facts)
-        low = max(low, 0) if x in facts else low
+    def bounds(x: Formula, assumed: Assumptions = frozenset()) -> Bounds:
+        low, high = of_parts(resolved(x, definitions), assumed)
+        low = max(low, 0) if x in assumed else low
         return Bounds(low, high) if low <= high else ANY
 
-    def of_parts(x: Formula, facts: Facts) -> Bounds:
+    def of_parts(x: Formula, assumed: Assumptions) -> Bounds:
         if isinstance(x, str):
             return given(x)
         if isinstance(x, float | int):
@@ -48,46 +48,50 @@ def bounding(
             return NON_NEGATIVE
         if x.operator == "piecewise":
             return of_pieces(x.operands)
-        found = _applied(x.operator, [bounds(inner, facts) for inner in x.operands])
+        found = _applied(x.operator, [bounds(inner, assumed) for inner in x.operands])
         if x.operator != "divide":
             return found
-        low, high = of_saturating(x.operands[0], x.operands[1], facts)
+        low, high = of_saturating(x.operands[0], x.operands[1], assumed)
         return Bounds(max(low, found.low), min(high, found.high))
 
     def of_pieces(operands: Sequence[Formula]) -> Bounds:
-        ends, before = [], Facts()
+        ends, before = [], Assumptions()
         for value, condition in zip(operands[::2], [*operands[1::2], 1.0]):
             if (holds := bounds(condition)) != ZERO:
-                ends += bounds(value, before | facts_if(condition, True))
+                ends += bounds(value, before | assumed_if(condition, True))
             if holds.low > 0:
                 break
-            before = facts_if(condition, False)
+            before = assumed_if(condition, False)
         return _hull(ends)
 
     @functools.cache
-    def facts_if(condition: Formula, holds: bool) -> Facts:
+    def assumed_if(condition: Formula, holds: bool) -> Assumptions:
         match resolved(condition, definitions):
             case Call("less" | "less_equal", sides):
                 small, large = sides if holds else sides[::-1]
                 terms = [large, negated(small)]
-                return Facts([total(terms), total(terms[::-1]), *[large] * (not small)])
+                return Assumptions(
+                    [total(terms), total(terms[::-1]), *[large] * (not small)]
+                )
             case Call("logical_not", (inner,)):
-                return facts_if(inner, not holds)
+                return assumed_if(inner, not holds)
             case Call("logical_and", operands) if holds:
-                return Facts().union(*(facts_if(x, True) for x in operands))
-        return Facts()
+                return Assumptions().union(*(assumed_if(x, True) for x in operands))
+        return Assumptions()
 
-    def of_saturating(above: Formula, below: Formula, facts: Facts) -> Bounds:
+    def of_saturating(above: Formula, below: Formula, assumed: Assumptions) -> Bounds:
         """`v * x / (k + x)` is below v, which its two sides alone do not show."""
         factors, terms = (
             list(x.operands) if isinstance(x, Call) and x.operator == kind else [x]
             for x, kind in ((above, "multiply"), (resolved(below, definitions), "add"))
         )
         shared = next((x for x in factors if x in terms), None)
-        if shared is None or any(bounds(x, facts).low < 0 for x in terms):
+        if shared is None or any(bounds(x, assumed).low < 0 for x in terms):
             return ANY
         factors.remove(shared)
-        return functools.reduce(_product, (bounds(x, facts) for x in factors), _EITHER)
+        return functools.reduce(
+            _product, (bounds(x, assumed) for x in factors), _EITHER
+        )
 
     return bounds
 

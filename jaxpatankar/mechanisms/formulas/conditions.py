@@ -8,8 +8,8 @@ between, and the logic of such comparisons is exact.
 import functools
 from collections.abc import Collection
 
-from .formula import TIME, Call, Formula, call, negated, total
 from ..mechanism import Mechanism
+from .formula import TIME, Call, Formula, call, negated, total
 
 # The distance of a strict comparison whose sides are equal.
 _SHORT = 1e-30

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from .formula import Formula, call, negated, product, quotient, total
 from ..spelling import did_you_mean
+from .formula import Formula, call, negated, product, quotient, total
 
 
 class Function(NamedTuple):

@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Callable
 
+from ..terms import DECIMAL
 from .formula import Formula, call, negated, product, quotient, total
 from .functions import FUNCTIONS, called
-from ..terms import DECIMAL
 
 MAX_BRACKETS = 50
 """The most brackets within each other."""

@@ -46,7 +46,7 @@ class Analysis(NamedTuple):
 def analyse(
     description: Description, linearised: bool, steps: Steps | None
 ) -> Analysis:
-    """For a scheme that is `linearised` or not. Without `steps`, no loop will run it."""
+    """For a scheme that is `linearised` or not. Without `steps`, no loop runs it."""
     adaptive, laws = steps == "adaptive", description.laws
     # Error control shows where a Rosenbrock step runs a reaction backwards too far.
     either_way = laws is not None and linearised and adaptive

@@ -65,7 +65,7 @@ def _may_last(rows: Rows, emptied: np.ndarray) -> np.ndarray:
     kept = rows.rates.as_leaves(~emptied.repeat(math.prod(rows.cells)))
     found = _Emptying(0).run(rows.blocks.closed, [Marks.unknown(()), *map(Marks, kept)])
     flags = np.concatenate(rows.picked([x.nonzero for x in found]))
-    return flags.reshape(len(flags), -1).any(1)
+    return np.asarray(flags.reshape(len(flags), -1).any(1))
 
 
 def _colours(description: Description, takes: sparse.csr_array) -> np.ndarray | None:

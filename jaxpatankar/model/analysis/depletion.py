@@ -50,7 +50,7 @@ def lesser(a: Array, b: Array) -> Array:
 
 
 class Group(NamedTuple):
-    """Rates, the column that each takes from, and how much. Those are emptied at once."""
+    """Rates, the column that each takes from, and how much. Those empty at once."""
 
     rows: Rows
     donors: np.ndarray
@@ -178,5 +178,5 @@ class Demands:
                     )
             share = (demand * scale[slots]) / (total * scale)[slots]
             passed = jnp.where(dry[slots], share * own[slots] / lag, rate)
-            blocks = rows.written(blocks, passed)
+            blocks = rows.replaced(blocks, passed)
         return blocks

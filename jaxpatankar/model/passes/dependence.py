@@ -28,8 +28,8 @@ from .primitives import Trait, has
 
 Shape = tuple[int, ...]
 
-# Loops whose dependence still spreads after so many rounds count as spreading fully.
-_MOST_ROUNDS = 20
+# Loops whose dependence still spreads after so many iterations spread fully.
+_MOST_ITERATIONS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -296,7 +296,7 @@ class Tracker(Pass[Marks]):
         return Marks.unknown(shape, _either(shape, parts).depends)
 
     def _loop(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks] | None:
-        """Marks that hold after any number of rounds, if a few rounds find them."""
+        """Marks that hold after any number of iterations, if a few find them."""
         test, own = eqn.params.get("cond_jaxpr"), eqn.params.get("cond_nconsts", 0)
         of_test, operands = operands[:own], operands[own:]
         if test is None:
@@ -311,7 +311,7 @@ class Tracker(Pass[Marks]):
             Marks.unknown(x.shape[1:], self._summed(x, [0]).depends)
             for x in operands[first + count :]
         ]
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ITERATIONS):
             results = self.run(body, [*operands[:first], *carry, *rows])
             if test is not None and not self._cuts:
                 results = self._decided_by(*self.run(test, [*of_test, *carry]), results)

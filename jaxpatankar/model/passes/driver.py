@@ -94,7 +94,7 @@ class _Flattening(Pass[Atom]):
 def flattened(
     closed: ClosedJaxpr, keeps: Callable[[JaxprEqn], bool] | None = is_recognised
 ) -> ClosedJaxpr:
-    """The same function with its plain calls written out, apart from those it `keeps`."""
+    """The same function with its plain calls written out, but for those it `keeps`."""
     flattening, inputs = _Flattening(keeps), closed.jaxpr.invars
     results = flattening.run(closed, inputs)
     return _backend.assembled(flattening.consts, inputs, flattening.eqns, results)

@@ -26,7 +26,7 @@ from ...linear.safe import with_value
 from .driver import Pass, is_recognised
 from .primitives import Trait, has
 from .recognition import Kind, kind_of, known_as
-from .tracked import Input, Sign, Tracked, constant, is_guard, joined
+from .tracked import Input, Sign, Tracked, constant, joined, tests_for_zero
 
 # Every crossing interrupts all cells, so larger arrays of the state are not watched.
 MOST_WATCHED_ENTRIES = 64
@@ -138,7 +138,9 @@ class FixedModes(Pass[Tracked]):
                 found = self._kinked(eqn, operands)
         elif inputs and all(x.size <= most for x in raw):
             found = self._switched(eqn, kind, operands, raw)
-        elif inputs and (_jumps(eqn) or kind in _STAIRS) and not is_guard(operands):
+        elif (
+            inputs and (_jumps(eqn) or kind in _STAIRS) and not tests_for_zero(operands)
+        ):
             self.unwatched.append(f"an array of over {MOST_WATCHED_ENTRIES} entries")
         if inputs and _hides_a_jump(eqn):
             self.unwatched.append(_HIDING[_backend.name_of(eqn)])
@@ -154,7 +156,7 @@ class FixedModes(Pass[Tracked]):
             return [self._extreme(self._extreme(x, operands[1], 1), operands[2], -1)]
         if "axes" not in eqn.params:
             pair = x, operands[1]
-            return None if is_guard(pair) else [self._extreme(*pair, _side(eqn))]
+            return None if tests_for_zero(pair) else [self._extreme(*pair, _side(eqn))]
         axes, shape = eqn.params["axes"], _backend.shaped(eqn.outvars[0]).shape
         rows = jnp.moveaxis(x.array, axes, range(len(axes))).reshape(-1, *shape)
         while half := len(rows) // 2:
@@ -166,12 +168,12 @@ class FixedModes(Pass[Tracked]):
     def _extreme(self, a: Tracked, b: Tracked, side: int) -> Tracked:
         """The larger of two values or, on the side -1, the smaller."""
         first = self._compared([a, b], side, side * jnp.subtract(a.array, b.array) > 0)
-        held = jnp.where(first.array, a.array, b.array)
+        fixed = jnp.where(first.array, a.array, b.array)
         # A comparison tells neither NaN nor the sign of a zero, which a quotient shows.
         exact = lax.stop_gradient(_EXTREMES[side](a.array, b.array))
-        untold = jnp.isnan(exact) | ((exact == 0) & (held == 0))
-        mended = exact - (lax.stop_gradient(held) - held)  # A sum would lose -0.
-        return joined(jnp.where(untold, mended, held), [a, b, first])
+        untold = jnp.isnan(exact) | ((exact == 0) & (fixed == 0))
+        mended = exact - (lax.stop_gradient(fixed) - fixed)  # A sum would lose -0.
+        return joined(jnp.where(untold, mended, fixed), [a, b, first])
 
     def _divided(
         self, operands: list[Tracked], raw: Array, is_rest: bool, rounding: str
@@ -218,7 +220,7 @@ class FixedModes(Pass[Tracked]):
             neither = jnp.where(abs(raw[0]) == 1, 0, raw[0])  # It may be -0 or NaN.
             sign = jnp.where(above.array, 1, jnp.where(below.array, -1, neither))
             return [joined(sign, [above, below])]
-        if has(eqn, Trait.COMPARES) and not is_guard(operands):
+        if has(eqn, Trait.COMPARES) and not tests_for_zero(operands):
             return [self._compared(operands, _side(eqn), raw[0])]
         return None
 
@@ -246,7 +248,7 @@ class FixedModes(Pass[Tracked]):
         )
         self.switches.append(Switch(with_value(ahead, value), fresh, wrong, inputs))
 
-    def _held(
+    def _fixed(
         self, array: Array, operands: Sequence[Tracked], switches: int
     ) -> Tracked:
         own = range(len(self.switches) - switches, len(self.switches))
@@ -256,9 +258,9 @@ class FixedModes(Pass[Tracked]):
     def _compared(self, operands: Sequence[Tracked], side: int, raw: Array) -> Tracked:
         margin = side * jnp.subtract(operands[0].array, operands[1].array)
         fresh = raw.astype(margin.dtype)
-        held = self._next_mode(fresh) > 0
-        self._watch(jnp.where(held, -margin, margin), raw != held, fresh, operands)
-        return self._held(held, operands, 1)
+        fixed = self._next_mode(fresh) > 0
+        self._watch(jnp.where(fixed, -margin, margin), raw != fixed, fresh, operands)
+        return self._fixed(fixed, operands, 1)
 
     def _looked_up(self, x: Tracked, knots: Tracked, index: Array) -> Tracked:
         """The place of `x` among sorted knots, which may lead with axes of a `vmap`."""
@@ -269,10 +271,10 @@ class FixedModes(Pass[Tracked]):
             constant_values=(-jnp.inf, jnp.inf),
         )
 
-        def bounds(held: Array) -> tuple[Array, Array]:
-            k = held.astype(jnp.int32).reshape(*members, -1)
+        def bounds(fixed: Array) -> tuple[Array, Array]:
+            k = fixed.astype(jnp.int32).reshape(*members, -1)
             low, high = (jnp.take_along_axis(ends, x, -1, "clip") for x in (k, k + 1))
-            return low.reshape(held.shape), high.reshape(held.shape)
+            return low.reshape(fixed.shape), high.reshape(fixed.shape)
 
         return self._stairs(joined(x.array, [x, knots]), index.astype(like), bounds)
 
@@ -282,12 +284,12 @@ class FixedModes(Pass[Tracked]):
         """A whole number, as the sum of a mode for its rises and one for its falls."""
         raw = lax.stop_gradient(raw)
         rises, falls = self._next_mode(raw), self._next_mode(jnp.zeros_like(raw))
-        held = rises + falls
-        low, high = bounds(held)
-        up, down = raw > held, raw < held
+        fixed = rises + falls
+        low, high = bounds(fixed)
+        up, down = raw > fixed, raw < fixed
         self._watch(-high + x.array, up, jnp.where(up, raw - falls, rises), [x])
         self._watch(low - x.array, down, jnp.where(down, raw - rises, falls), [x])
-        return self._held(held, [x], 2)
+        return self._fixed(fixed, [x], 2)
 
 
 def may_switch(flat: ClosedJaxpr) -> bool:

@@ -54,7 +54,7 @@ mul                         ENTRYWISE POLYNOMIAL
 square                      ENTRYWISE POLYNOMIAL KEEPS_ZERO NON_NEGATIVE
 integer_pow                 ENTRYWISE POLYNOMIAL KEEPS_ZERO SIGN_OF_FIRST OVERFLOWS
 div                         ENTRYWISE OVERFLOWS
-pow                         ENTRYWISE KEEPS_ZERO SIGN_OF_FIRST ROOT STEEP OVERFLOWS PARTIAL
+pow                      ENTRYWISE KEEPS_ZERO SIGN_OF_FIRST ROOT STEEP OVERFLOWS PARTIAL
 sqrt                        ENTRYWISE KEEPS_ZERO KEEPS_SIGN ROOT STEEP PARTIAL
 cbrt                        ENTRYWISE KEEPS_ZERO ROOT STEEP
 rsqrt log log2              ENTRYWISE STEEP OVERFLOWS PARTIAL
@@ -81,7 +81,8 @@ exp2m1 log2p1 fma fmuladd one_minus_square polynomial               ENTRYWISE
 bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma         ENTRYWISE
 polygamma regularized_incomplete_beta zeta                          ENTRYWISE
 
-concatenate copy pad reshape rev split stack tile transpose unstack  MOVES LINEAR KEEPS_SIGN
+concatenate copy pad reshape rev        MOVES LINEAR KEEPS_SIGN
+split stack tile transpose unstack      MOVES LINEAR KEEPS_SIGN
 broadcast_in_dim slice squeeze          MOVES LINEAR SIGN_OF_FIRST
 dynamic_slice gather                    INDEXES LINEAR SIGN_OF_FIRST
 dynamic_update_slice                    INDEXES LINEAR

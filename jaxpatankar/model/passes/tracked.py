@@ -84,7 +84,7 @@ def _kept_if(least: Sign) -> Trait:
     return Trait.KEEPS_SIGN if least >= Sign.NON_NEGATIVE else Trait.NONE
 
 
-def is_guard(operands: Sequence[Tracked]) -> bool:
+def tests_for_zero(operands: Sequence[Tracked]) -> bool:
     """Whether a comparison is that of an amount with zero."""
     signs = sorted(x.sign for x in operands)
     return signs[-1] == Sign.ZERO and signs[0] != Sign.ANY

@@ -4,11 +4,20 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-from ...formulas.formula import Call, Formula, apply_to_numbers, call, negated, product, require_shallow, total
+from ...formulas.formula import (
+    Call,
+    Formula,
+    apply_to_numbers,
+    call,
+    negated,
+    product,
+    require_shallow,
+    total,
+)
 from ...formulas.functions import FUNCTIONS, Function, called, taking
 from ...formulas.infix import read_formula
-from .code import Language
 from ...terms import DECIMAL
+from .code import Language
 
 MAX_OPERATIONS = 2_000_000
 """The most in all calls of functions, once those are written out."""

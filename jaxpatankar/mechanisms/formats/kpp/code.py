@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .statements import Statement
 from ..text.quantities import separated
+from .statements import Statement
 
 
 class Language(enum.Enum):

@@ -13,7 +13,16 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from ...formulas.formula import TIME, Call, Formula, apply_to_numbers, names_in, product
-from .arithmetic import Arithmetic, Procedure, Result, Syntax, Value, converted, scalar, syntax
+from .arithmetic import (
+    Arithmetic,
+    Procedure,
+    Result,
+    Syntax,
+    Value,
+    converted,
+    scalar,
+    syntax,
+)
 from .program import BUILT_IN, Assignment, Program
 from .rates import CHANNELS, RATE_FUNCTIONS, SUN
 

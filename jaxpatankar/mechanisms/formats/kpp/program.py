@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from ..text.quantities import separated
 from .arithmetic import Procedure, syntax
 from .code import Code, Language, statements_of
 from .statements import Statement
-from ..text.quantities import separated
 
 BUILT_IN = ("TEMP", "CFACTOR", "TIME", "SUN")
 """The variables that KPP declares, and its own functions read."""

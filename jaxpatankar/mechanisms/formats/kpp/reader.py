@@ -11,17 +11,17 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..text.doubts import warn
 from ...formulas.formula import call, names_in, product
 from ...formulas.infix import read_formula
+from ...mechanism import Amounts, Mechanism, Reaction
+from ...spelling import did_you_mean
+from ...terms import DECIMAL
+from ..text.doubts import warn
 from .arithmetic import Syntax, syntax
 from .code import Language
 from .inline import Species, Variables
 from .program import Program, key_of
 from .statements import DECLARATIONS, Statement
-from ...mechanism import Amounts, Mechanism, Reaction
-from ...spelling import did_you_mean
-from ...terms import DECIMAL
 
 _NAME = r"[A-Za-z_]\w*"
 _TERM = re.compile(rf"\s*([+-]?)\s*({DECIMAL})?\s*({_NAME})\s*")

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 import libsbml
 
-from .converting import plain_sbml
 from ..decoding import MAX_SBML_SIZE, check_size
 from ..text.doubts import warn
+from .converting import plain_sbml
 from .screening import screened
 
 # libSBML's numbers for MathML that it could not read.

@@ -6,7 +6,16 @@ from typing import TypeAlias
 
 import libsbml
 
-from ...formulas.formula import TIME, Formula, call, negated, product, quotient, require_shallow, total
+from ...formulas.formula import (
+    TIME,
+    Formula,
+    call,
+    negated,
+    product,
+    quotient,
+    require_shallow,
+    total,
+)
 from ...formulas.functions import FUNCTIONS, called, logarithm, taking
 
 MAX_OPERATIONS = 500_000

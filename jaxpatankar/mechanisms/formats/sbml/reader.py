@@ -16,10 +16,10 @@ from typing import TypeVar
 import libsbml
 
 from ...formulas.formula import Formula, negated, product, quotient, total
-from .mathml import MathReader, WithMath
 from ...mechanism import Mechanism, Reaction, Reset
-from .resets import Manners, with_manners
 from .document import checked_model, read_document
+from .mathml import MathReader, WithMath
+from .resets import Manners, with_manners
 
 Element = TypeVar("Element", bound=WithMath)
 

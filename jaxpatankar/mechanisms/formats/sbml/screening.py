@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 from xml.parsers import expat
 
-from ..decoding import MAX_SBML_SIZE, read_loosely
 from ...terms import DECIMAL, number
+from ..decoding import MAX_SBML_SIZE, read_loosely
 
 MAX_NESTING = 1000
 """The most XML elements within each other."""

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ... import idle
-from .equations import RARE_ARROW, Equation
-from .lines import Line
 from ...mechanism import Mechanism
-from .sides import METAL_ION, Term
 from ...spelling import misspellings
 from ...terms import DASHES, QUOTE_IT, written
+from .equations import RARE_ARROW, Equation
+from .lines import Line
+from .sides import METAL_ION, Term
 
 MAX_WARNINGS = 10
 """The most warnings about one text."""

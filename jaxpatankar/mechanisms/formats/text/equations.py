@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
-from . import quantities
 from ... import terms
 from ...formulas.formula import Formula
-from .sides import Term, side
 from ...terms import DASHES, Unreadable
+from . import quantities
+from .sides import Term, side
 
 _SHAFT = f"(?:[{DASHES}]{{1,2}}|={{1,2}})"
 _LONG = f"(?:[{DASHES}]{{3,9}}|={{3,9}})"

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Sequence
 
+from ...terms import DECIMAL, LOCANTS
 from .equations import ARROW, RARE_ARROW
 from .lines import Line
-from ...terms import DECIMAL, LOCANTS
 
 # The characters of a line, and the lines, that are searched for a hint. They keep the
 # refusal of a huge file quick.

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .equations import ARROW, RARE_ARROW
 from ...terms import masked
+from .equations import ARROW, RARE_ARROW
 
 MAX_LINE = 2_000
 """The most characters in a line, not counting its comment."""

@@ -7,17 +7,17 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from . import foreign
 from ... import terms
-from ..decoding import check_size
-from .doubts import Doubts, warn
-from .equations import FIRST_ITEM, Equation, equation
 from ...formulas.formula import TIME, Formula, names_in, substituted
-from .lines import MAX_LINE, Line, normalised, statements
 from ...mechanism import Amounts, Mechanism, Reaction
-from .sides import Term
 from ...spelling import did_you_mean
 from ...terms import Unreadable
+from ..decoding import check_size
+from . import foreign
+from .doubts import Doubts, warn
+from .equations import FIRST_ITEM, Equation, equation
+from .lines import MAX_LINE, Line, normalised, statements
+from .sides import Term
 from .values import assignments, species_set_by
 
 MAX_STATEMENTS = 100_000

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Container
 
-from . import quantities
 from ... import terms
 from ...formulas.formula import Formula
 from ...terms import Unreadable
+from . import quantities
 
 _AT_ZERO = re.compile(r"(?:\( ?(?:t ?= ?)?0(?:\.0*)? ?\)|\(t_?[0₀]\)|\[0\])$")
 _NOUGHT = re.compile(r"(?:_?₀|_0|_\{0\}|_init(?:ial)?|(?<![0-9])0|(?<=\])_?[oₒ])$")

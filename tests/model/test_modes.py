@@ -8,7 +8,7 @@ from jax import lax
 from scipy.integrate import quad
 
 import jaxpatankar as jp
-from jaxpatankar.model.passes.modes import Locking
+from jaxpatankar.model.passes.modes import FixedModes
 from jaxpatankar.model.passes.tracked import Input, Sign, Tracked
 
 CORNERS = {
@@ -28,9 +28,9 @@ def test_a_held_corner_has_the_value_of_the_function(name):
     closed = jax.make_jaxpr(CORNERS[name])(0.0, 0.0)
 
     def held(*pair):
-        locking = Locking(None, Input.TIME)
-        (out,) = locking.run(closed, [Tracked(x, Input.TIME, Sign.ANY) for x in pair])
-        assert locking.switches
+        modes = FixedModes(None, Input.TIME)
+        (out,) = modes.run(closed, [Tracked(x, Input.TIME, Sign.ANY) for x in pair])
+        assert modes.switches
         return out.array
 
     found, right = (jax.jit(jax.vmap(fn))(*pairs) for fn in (held, CORNERS[name]))
