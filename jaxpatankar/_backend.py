@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -58,6 +59,19 @@ def name_of(eqn: JaxprEqn) -> str:
     name = eqn.primitive.name
     is_own = _OF_JAX.get(name, eqn.primitive) is eqn.primitive
     return name if is_own else f"another {name}"
+
+
+def is_of_jax(primitive: Primitive) -> bool:
+    """Whether JAX itself defines a primitive."""
+    return any(primitive is x for x in _of_loaded_modules(len(sys.modules)))
+
+
+@functools.lru_cache(1)
+def _of_loaded_modules(count: int) -> list[Primitive]:
+    own = [x for name, x in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return [
+        x for module in own for x in vars(module).values() if isinstance(x, Primitive)
+    ]
 
 
 def is_eager() -> bool:

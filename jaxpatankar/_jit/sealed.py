@@ -12,7 +12,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -220,8 +220,8 @@ def _lower(
     settings: _Settings,
 ) -> Sequence[mlir.ir.Value]:
     ctx = ctx.replace(
-        avals_in=list(map(settings.inner, ctx.avals_in)),
-        avals_out=list(map(settings.inner, ctx.avals_out)),
+        avals_in=[settings.inner(cast(ShapedArray, x)) for x in ctx.avals_in],
+        avals_out=[settings.inner(cast(ShapedArray, x)) for x in ctx.avals_out],
     )
     with settings.applied():
         return mlir.lower_fun(_run)(ctx, *operands, jaxpr=jaxpr, settings=settings)

@@ -218,13 +218,15 @@ def as_it_is(rates, args, t, y, later):
 
 def as_rewritten(model, t, y, later):
     """With the modes of `(t, y)`, also at the `later` point."""
-    packing, held, distances = model.packing, None, [-jnp.ones(1)] * 2
+    packing, discrete, distances = model.packing, None, [-jnp.ones(1)] * 2
     y, later = packing.pack(y), (later[0], packing.pack(later[1]))
     if model.switches:
         free = DiscreteState(jnp.asarray(LAG), jnp.full(len(model.switches), jnp.nan))
-        held = free._replace(modes=model.during(None, free).switches(t, y)[1])
-        distances = [model.during(None, held).switches(*x)[0] for x in ((t, y), later)]
-    model = model.during(None, held)
+        discrete = free._replace(modes=model.during(None, free).switches(t, y)[1])
+        distances = [
+            model.during(None, discrete).switches(*x)[0] for x in ((t, y), later)
+        ]
+    model = model.during(None, discrete)
     linear = Linearisation.at(model, t, y, (t, y))
     vectors = (
         model.derivative(t, y),
@@ -255,8 +257,8 @@ def trial(seed, wanted=()):
         """The constants are traced, as in a solve."""
         description = system.describe(y[0], args)
         model = build_model(description, linearised=True, steps="adaptive")
-        known = set(model.demands.facts if model.demands else ())
-        if not model.may_hide_demands and not demands <= known:
+        known = set(model.demands.components if model.demands else ())
+        if not model.facts.may_hide_demands and not demands <= known:
             faults.append("a demand is missed")
         kernel = functools.partial(in_kernel, as_rewritten)
         return {

@@ -1,7 +1,7 @@
-"""What the first release, 94e8ee4, promised. Never rewrite the files beside this one.
+"""What the releases 94e8ee4 and 2ab211b promised. Never rewrite the files beside this.
 
-`interface.json` has each name in its API reference, with the parameters of whatever can
-be called as `[name, kind, default]`, and the flags of each command.
+An `interface` file has each name in a release's API reference, with the parameters of
+whatever can be called as `[name, kind, default]`, and the flags of each command.
 """
 
 import inspect
@@ -18,7 +18,13 @@ import jaxpatankar as jp
 from jaxpatankar.cli import main
 
 HERE = Path(__file__).parent
-INTERFACE = json.loads((HERE / "interface.json").read_text("utf-8"))
+INTERFACES = {
+    release: json.loads((HERE / name).read_text("utf-8"))
+    for release, name in (
+        ("94e8ee4", "interface.json"),
+        ("2ab211b", "interface_2ab211b.json"),
+    )
+}
 
 
 def is_same(now, released):
@@ -50,29 +56,38 @@ def faults(name, released):
             yield f"{name} now needs {key}"
 
 
-def test_every_name_takes_the_arguments_that_it_took():
-    names = INTERFACE["names"]
+@pytest.mark.parametrize("release", INTERFACES)
+def test_every_name_takes_the_arguments_that_it_took(release):
+    names = INTERFACES[release]["names"]
     assert [fault for pair in names.items() for fault in faults(*pair)] == []
     changed = [["y0", "POSITIONAL_OR_KEYWORD", None], ["h", "KEYWORD_ONLY", None]]
     assert len(list(faults("jaxpatankar.solve", changed))) == 4
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_every_command_has_its_flags(command, capsys):
+@pytest.mark.parametrize(
+    ("command", "released"),
+    [pair for x in INTERFACES.values() for pair in x["commands"].items()],
+)
+def test_every_command_has_its_flags(command, released, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     flags = re.findall(r"(?<![\w-])--?[a-z][\w-]*", capsys.readouterr().out)
-    assert set(INTERFACE["commands"][command]) <= set(flags)
+    assert set(released) <= set(flags)
 
 
-def test_a_reaction_file_opens_whole():
-    model = jp.Reactions.from_file(HERE / "reactions.txt")
-    released = json.loads((HERE / "reactions.json").read_text("utf-8"))
+@pytest.mark.parametrize(
+    ("name", "constant", "value"),
+    [("reactions", "unset", 0.5), ("formulas", "total", 2.5)],
+)
+def test_a_reaction_file_opens_whole(name, constant, value):
+    model = jp.Reactions.from_file(HERE / f"{name}.txt")
+    released = json.loads((HERE / f"{name}.json").read_text("utf-8"))
     assert list(model.species) == released["species"]
     assert (model.y0, model.args) == (released["y0"], released["args"])
-    y = jp.solve(model, None, [0, 2], {"unset": 0.5}, rtol=1e-9).y_end
+    y = jp.solve(model, None, [0, 2], {constant: value}, rtol=1e-9).y_end
     found = [y[name] for name in model.species]
-    np.testing.assert_allclose(found, released["at t = 2 with unset = 0.5"], rtol=1e-7)
+    expected = released[f"at t = 2 with {constant} = {value}"]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 def test_a_saved_scheme_opens_whole():
@@ -83,6 +98,17 @@ def test_a_saved_scheme_opens_whole():
     assert scheme.denominators == (0, pwd, 2)
     assert (scheme.order, scheme.embedded) == (2, 2)
     assert jp.analysis.order(scheme) == 2
+
+
+def test_a_saved_scheme_of_version_2_opens_whole():
+    scheme = jp.design.load(HERE / "version_2.json")
+    assert (scheme.alpha, scheme.b) == (((1,), (0.5, 0.5)), (0, 0.5))
+    assert scheme.denominators == (0, ((1, {1: 1}, {0: -1, 1: 1}),))
+    assert jp.analysis.order(scheme) == scheme.order == 2
+    npzd, guarded = jp.problems.npzd(), jp.design.load(HERE / "version_2_mprk4.json")
+    found = [jp.step(x, npzd.system, 0.0, npzd.y0, 0.5).y[0] for x in (scheme, guarded)]
+    assert found == pytest.approx([6.900246135172788, 6.831137494797002], rel=1e-13)
+    assert type(guarded) is jp.MPRK4
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs a path for a pipe")
