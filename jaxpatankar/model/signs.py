@@ -53,10 +53,8 @@ def followed(description: Description) -> Description:
             "zero. Use `when_empty='stop'`, or make each rate depend on fewer species."
         )
     packing, species = description.packing, description.species
-    change, transfers = (
-        description.stoichiometry.change,
-        description.stoichiometry.transfers,
-    )
+    stoichiometry = description.stoichiometry
+    change, transfers = stoichiometry.change, stoichiometry.transfers
     of_species = from_entries(
         (len(species), packing.size), range(len(species)), species
     )
@@ -71,7 +69,7 @@ def followed(description: Description) -> Description:
     found = dataclasses.replace(
         description,
         packing=dataclasses.replace(packing, signed=signed, followed=amounts),
-        stoichiometry=description.stoichiometry.cut(
+        stoichiometry=stoichiometry.cut(
             is_signed[transfers.src] | is_signed[transfers.dst]
         ),
     )

@@ -11,7 +11,7 @@ from jax import Array
 
 from ...linear.vectors import Vector
 from ...native import in_kernel
-from ..loop.loop import Result, initial_state, integrate
+from ..loop.loop import Result, integrate
 from ..loop.state import IVP
 from ..problem import Problem
 
@@ -29,9 +29,7 @@ class Adjoint(abc.ABC):
 
 def values(ivp: IVP) -> Result:
     """Result the loop as one kernel, which has no derivative."""
-    return in_kernel(
-        lambda ivp: integrate(ivp, initial_state(ivp)), ivp, why_plain=ivp.why_plain
-    )
+    return in_kernel(integrate, ivp, why_plain=ivp.why_plain)
 
 
 def nan_unless(known: Array, slopes: Tree) -> Tree:

@@ -34,7 +34,7 @@ _DEPTH, _NOISE = 1e-3, 256
 # The probe asks for no step below this share of the time to the next output. What is so
 # fast has died away by then.
 _FINEST = 1e-5
-# As in `control`: the usual safety factor, and a step shrinks at most tenfold.
+# As in `control.pi`: the usual safety factor, and a step shrinks at most tenfold.
 _SAFETY, _LEAST_FACTOR = 0.8, 0.1
 
 

@@ -1,6 +1,6 @@
 """Watching the species that have demands on them, which stop or go below zero.
 
-`model.demands` says how a demand is stopped.
+`model.analysis.depletion` says how a demand is stopped.
 """
 
 import jax.numpy as jnp

@@ -47,8 +47,11 @@ class Result(NamedTuple):
     """The range of the outputs between steps that are `y_end`."""
 
 
-def integrate(ivp: IVP, state: LoopState, reviewer: Reviewer | None = None) -> Result:
+def integrate(
+    ivp: IVP, state: LoopState | None = None, reviewer: Reviewer | None = None
+) -> Result:
     """Step from the first state through every stop."""
+    state = state or initial_state(ivp)
     started, packing = state.code == 0, ivp.model.packing
     first = packing.to_output(_or_nan(started, state.y))
     if ivp.times is None:

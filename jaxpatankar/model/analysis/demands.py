@@ -41,10 +41,8 @@ class _Corner(Exception):
 
 class _Smooth(Tracker):
     def apply(self, eqn: JaxprEqn, operands: list[Marks]) -> list[Marks]:
-        is_corner = has(eqn, Trait.COMPARES | Trait.BENDS) and not has(
-            eqn, Trait.REDUCES
-        )
-        is_corner |= _backend.name_of(eqn) == "sign"
+        bends = has(eqn, Trait.COMPARES | Trait.BENDS) and not has(eqn, Trait.REDUCES)
+        is_corner = bends or _backend.name_of(eqn) == "sign"
         if is_corner and any(x.depends is not None for x in operands):
             raise _Corner
         return super().apply(eqn, operands)

@@ -165,9 +165,8 @@ class Demands:
         blocks = self._without_dry(t, table, dry)
         for k, ((rows, donors, _), demand) in enumerate(zip(self.groups, demands)):
             rate, slots = rows.read(blocks), np.searchsorted(self.donors, donors)
-            for other, others, _ in self.groups[
-                :k
-            ]:  # These may have slowed it already.
+            # The earlier groups may have slowed it already.
+            for other, others, _ in self.groups[:k]:
                 _, here, there = np.intersect1d(
                     rows.numbers, other.numbers, return_indices=True
                 )

@@ -98,9 +98,8 @@ def _amplification(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarra
     used = np.maximum(-change[rate, factor], 0)
     more = back[rate, loop[factor]] > used * (1 + 1e-9)
     amplifies[rate[more]], catalysts[factor[more]] = True, True
-    made[
-        gains.col[amplifies[gains.row] & np.isin(loop[gains.col], loop[catalysts])]
-    ] = True
+    in_loop = np.isin(loop[gains.col], loop[catalysts])
+    made[gains.col[amplifies[gains.row] & in_loop]] = True
     return amplifies, made, catalysts
 
 

@@ -7,7 +7,7 @@ from jaxpatankar.mechanisms.formats import decoding
 from jaxpatankar.mechanisms.formats.text import parser
 from jaxpatankar.mechanisms.formats.text.parser import parse
 
-from .reading import read
+from ..reading import read
 
 pytestmark = pytest.mark.filterwarnings("error")
 

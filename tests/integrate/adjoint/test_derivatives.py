@@ -8,8 +8,8 @@ from scipy.linalg import expm
 import jaxpatankar as jp
 from jaxpatankar.integrate.adjoint import sweep
 
-from ..models import DECAY, central_differences, forced
-from .marks import both_modes
+from ...models import DECAY, central_differences, forced
+from ..marks import both_modes
 
 SCALED = jp.Flows(lambda t, y, k: forced(t, y) | {(0, None): k * y[0] * y[1]})
 POINT = np.array([1.5, 0.5, 0.7, 0.1, 0.63, 1.27, 0.8])

@@ -7,10 +7,10 @@ from jaxpatankar.mechanisms.formats.text.doubts import MAX_WARNINGS
 from jaxpatankar.mechanisms.formats.text.parser import parse
 from jaxpatankar.mechanisms.idle import never_running
 
-from .reading import read
+from ..reading import read
 
 pytestmark = pytest.mark.filterwarnings("error")
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.txt"))
+EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.txt"))
 
 
 def lines(text):

@@ -10,7 +10,7 @@ from scipy.stats import poisson
 
 import jaxpatankar as jp
 
-from ..models import NPZD
+from ...models import NPZD
 
 LIFE = 25550
 EXCHANGE = jp.Flows(

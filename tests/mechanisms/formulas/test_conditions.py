@@ -7,7 +7,7 @@ import pytest
 
 import jaxpatankar as jp
 
-from .random_events import trial
+from ..random_events import trial
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from jaxpatankar.model.passes.recognition import Kind, kind_of
 from jaxpatankar.model.signs import both_ways
 from jaxpatankar.native import in_kernel
 
-from .random_rates import KNOTS, NAMES, VALUES, named
+from ..random_rates import KNOTS, NAMES, VALUES, named
 
 
 def switches(factor):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxpatankar as jp
 
-from ..models import DECAY
+from ...models import DECAY
 
 ORAL = jp.Flows(
     lambda t, y, ka: {

@@ -11,9 +11,9 @@ from scipy.linalg import expm
 
 import jaxpatankar as jp
 
-from ..catalogue import SCHEMES
-from ..models import DECAY, FORCED, NPZD, ROBERTSON, by_scipy
-from .marks import both_defaults
+from ...catalogue import SCHEMES
+from ...models import DECAY, FORCED, NPZD, ROBERTSON, by_scipy
+from ..marks import both_defaults
 
 ADAPTIVE = [name for name, scheme in SCHEMES.items() if scheme.embedded_order]
 

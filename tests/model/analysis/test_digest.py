@@ -13,7 +13,7 @@ import pytest
 import jaxpatankar as jp
 from jaxpatankar.model.analysis.digest import digest_of
 
-from .random_rates import random_rates
+from ..random_rates import random_rates
 
 
 def digest(system, y=(1.0, 2.0), args=None):
@@ -100,10 +100,10 @@ def test_every_change_of_a_model_changes_its_digest():
 
 
 def test_another_process_finds_the_same_digests():
-    script = "from tests.model.test_digest import *; print(digests())"
+    script = "from tests.model.analysis.test_digest import *; print(digests())"
     done = subprocess.run(
         [sys.executable, "-c", script],
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         env=os.environ | {"JAX_ENABLE_X64": "1", "PYTHONHASHSEED": "1"},
         capture_output=True,
         text=True,

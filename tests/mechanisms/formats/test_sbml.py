@@ -12,7 +12,7 @@ import pytest
 import jaxpatankar as jp
 from jaxpatankar.mechanisms.formats.sbml import converting
 
-from .reading import slopes
+from ..reading import slopes
 
 TS = np.array([0, 0.5, 1, 2.5])
 

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import jaxpatankar as jp
 
-from .reading import slopes
+from ..reading import slopes
 
 FILES = {
     "air.kpp": "#MODEL air\n#LANGUAGE Fortran90 { as KPP would write it; }",

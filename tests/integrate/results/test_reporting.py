@@ -6,7 +6,7 @@ import pytest
 
 import jaxpatankar as jp
 
-from ..models import DECAY
+from ...models import DECAY
 
 
 def end(k):

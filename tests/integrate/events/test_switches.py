@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import jaxpatankar as jp
 
-from .marks import both_modes
+from ..marks import both_modes
 
 steppings = pytest.mark.parametrize(
     "options",

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 
 import jaxpatankar as jp
 
-from ..models import DECAY, ROBERTSON, central_differences
-from .marks import both_modes
+from ...models import DECAY, ROBERTSON, central_differences
+from ..marks import both_modes
 
 HALF = jp.Event(lambda t, y, k: 0.5 - y[0])
 REFILL = jp.Event(HALF.when, lambda t, y, k: {0: y[0] + 0.5})

@@ -9,7 +9,7 @@ import pytest
 import jaxpatankar as jp
 from jaxpatankar.model.passes.singular import with_finite_slopes
 
-from ..integrate.marks import both_modes
+from ...integrate.marks import both_modes
 
 # Each takes an amount, a constant, and the module that does the arithmetic.
 FUNCTIONS = {

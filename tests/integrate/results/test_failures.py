@@ -7,8 +7,8 @@ import pytest
 
 import jaxpatankar as jp
 
-from ..models import DECAY
-from .marks import both_modes
+from ...models import DECAY
+from ..marks import both_modes
 
 
 def message(system, y0, args=None, **options):
