@@ -29,7 +29,7 @@ LAYERS = [
     {"_jit"},
     {"native"},
     {"trees"},
-    {"_backend", "_collector", "_pytrees", "_types"},
+    {"_backend", "_collector", "_pytrees", "_types", "_warnings"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PRIVATE = ("jax._src", "jax.core", "jax.experimental", "jax.extend", "jax.interpreters")

@@ -193,7 +193,7 @@ def _state(value: object) -> object:
     if isinstance(value, types.FunctionType):
         return dict(_closed_over(value))
     # Our own models never change, and may be very large.
-    is_ours = type(value).__module__.startswith(f"{__package__}.")
+    is_ours = type(value).__module__.startswith("jaxpatankar.")
     if isinstance(value, Iterator) or (is_ours and isinstance(value, eqx.Module)):
         return None
     try:

@@ -1,7 +1,5 @@
 """Systems stated as a production matrix."""
 
-import warnings
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._types import Args, Numbers, State, WhenEmpty
+from .._warnings import warn
 from ..model.description import Description
 from ..model.packing import Packing
 from ..model.passes.dependence import Marks, Tracker
@@ -61,11 +60,10 @@ class PDS(System):
 
     def inspect(self, y0: State) -> None:
         if type(y0) is dict and list(y0) != sorted(y0):
-            warnings.warn(
+            warn(
                 f"The rows of a `PDS` follow the sorted keys of `y0`, {sorted(y0)}, "
                 "and not the order they were written in. Use a named tuple or `Flows` "
-                "to choose the order, or sort the keys to silence this.",
-                stacklevel=4,
+                "to choose the order, or sort the keys to silence this."
             )
 
     def describe(self, y: State, args: Args) -> Description:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +11,7 @@ import equinox as eqx
 from jax import Array
 
 from .._types import Args, Species, State, WhenEmpty
+from .._warnings import warn
 from ..mechanisms.formats.readers import read_file
 from ..mechanisms.formats.text.parser import parse
 from ..mechanisms.formulas.conditions import Condition
@@ -209,7 +209,7 @@ class Reactions(System):
             for doubt in analysis.never_running(
                 frozenset(map(str, [*amounts, *dosed]))
             ):
-                warnings.warn(doubt, stacklevel=3)
+                warn(doubt)
 
     def reads_labels(self, labelled: State, whole: State, args: Args) -> bool:
         # With every species in its place it is an array state too, and gives an array.

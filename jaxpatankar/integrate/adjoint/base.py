@@ -28,7 +28,7 @@ class Adjoint(abc.ABC):
 
 
 def values(ivp: IVP) -> Result:
-    """Result the loop as one kernel, which has no derivative."""
+    """Run the loop as one kernel, which has no derivative."""
     return in_kernel(integrate, ivp, why_plain=ivp.why_plain)
 
 

@@ -1,7 +1,6 @@
 """Raising an error for a solve that failed, and warning of one that is in doubt."""
 
 import functools
-import warnings
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..._backend import Tracer, is_eager, on_every_device
 from ..._pytrees import is_known
+from ..._warnings import warn
 from ..control.accuracy import is_untrustworthy
 from ..solution import Solution, SolveError, Stats
 from .messages import warning_below_zero
@@ -36,7 +36,7 @@ def reported(solution: Solution, throw: bool) -> Solution:
         _warn_of_long_steps(solution.stats)
     if is_known(below := solution._below_zero) and (flags := np.asarray(below)).any():
         message = warning_below_zero(flags, status._call)
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     return solution
 
 
@@ -108,10 +108,9 @@ def _warn_of_long_steps(stats: Stats) -> None:
     if not flags.any():
         return
     members = f" in {flags.sum()} of {flags.size} members" if flags.ndim else ""
-    warnings.warn(
+    warn(
         f"The fixed steps are too long{members}, so the result is non-negative but may "
         "be far off; `stats` has their estimated error. Give a smaller `dt`, or leave "
         "it out for adaptive steps.",
         RuntimeWarning,
-        stacklevel=4,
     )

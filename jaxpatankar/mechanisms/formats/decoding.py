@@ -3,9 +3,9 @@
 import codecs
 import os
 import re
-import warnings
 from collections.abc import Callable
 
+from ..._warnings import warn
 from .text.lines import LINE_END, statements
 
 MAX_SIZE = 10_000_000
@@ -108,10 +108,9 @@ def _from_code_page(data: bytes) -> str:
             )
     if doubtful:
         number, content = doubtful[0]
-        warnings.warn(
+        warn(
             f"line {number} is not UTF-8, and was read as Windows-1252: "
             f"{content[:80]!r}. Is that wrong? {_NAME_THE_ENCODING}",
             UnicodeWarning,
-            stacklevel=6,
         )
     return text

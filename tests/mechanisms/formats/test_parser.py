@@ -305,8 +305,9 @@ def test_a_code_page_does_not_matter_in_comments(tmp_path, comment, encoding):
 def test_a_code_page_in_a_name_is_never_guessed_silently(tmp_path):
     path = tmp_path / "model.txt"
     path.write_bytes("\nSäure -> B : 2".encode("cp1252"))
-    with pytest.warns(UnicodeWarning, match="line 2 .* Windows-1252: 'Säure"):
+    with pytest.warns(UnicodeWarning, match="line 2 .* Windows-1252: 'Säure") as seen:
         assert parse(decoding.read_text(path)).species == ("Säure", "B")
+    assert [warning.filename for warning in seen] == [__file__]
     path.write_bytes("\nα -> B : 2".encode("cp1253"))
     assert parse(decoding.read_text(path, "cp1253")).species == ("α", "B")
     with pytest.raises(ValueError, match="line 2: the bytes are not valid utf-8"):

@@ -16,7 +16,7 @@ from ...formulas.infix import read_formula
 from ...mechanism import Amounts, Mechanism, Reaction
 from ...spelling import did_you_mean
 from ...terms import DECIMAL
-from ..text.doubts import warn
+from ..text.doubts import warn_of
 from .arithmetic import Syntax, syntax
 from .code import Language
 from .inline import Species, Variables
@@ -71,7 +71,7 @@ def read_kpp(statements: list[Statement]) -> Mechanism:
                     f"The inline code for {language.value} is read, and that for "
                     f"{other.value} differs. Choose one with #LANGUAGE."
                 )
-    warn(doubts + reader.doubts)
+    warn_of(doubts + reader.doubts)
     return mechanism
 
 

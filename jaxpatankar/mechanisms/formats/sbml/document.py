@@ -8,7 +8,7 @@ from typing import NoReturn
 import libsbml
 
 from ..decoding import MAX_SBML_SIZE, check_size
-from ..text.doubts import warn
+from ..text.doubts import warn_of
 from .converting import plain_sbml
 from .screening import screened
 
@@ -94,7 +94,7 @@ def checked_model(document: libsbml.SBMLDocument) -> libsbml.Model:
         for x in model.getListOfConstraints()
         if x.isSetMath()
     ]
-    warn(doubts)
+    warn_of(doubts)
     return model
 
 

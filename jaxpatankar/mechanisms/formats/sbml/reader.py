@@ -6,7 +6,6 @@ A local parameter `k` of a reaction `J` is `J.k`, and also `k` if nothing else i
 """
 
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
@@ -15,6 +14,7 @@ from typing import TypeVar
 
 import libsbml
 
+from ...._warnings import warn
 from ...formulas.formula import Formula, negated, product, quotient, total
 from ...mechanism import Mechanism, Reaction, Reset
 from .document import checked_model, read_document
@@ -197,10 +197,9 @@ class _Reader:
     def _read_reaction(self, reaction: libsbml.Reaction) -> None:
         name, law, line = reaction.getId(), reaction.getKineticLaw(), reaction.getLine()
         if law is None or not law.isSetMath():
-            warnings.warn(
+            warn(
                 f"line {line}: the reaction {name!r} has no kinetic law, and so "
-                "does not run.",
-                stacklevel=2,
+                "does not run."
             )
             self._formulas[name] = 0.0
         else:

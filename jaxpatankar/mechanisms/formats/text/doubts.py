@@ -1,11 +1,10 @@
 """Readings that are allowed, but are probably not what the writer meant."""
 
-import inspect
 import re
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ...._warnings import warn
 from ... import idle
 from ...mechanism import Mechanism
 from ...spelling import misspellings
@@ -117,17 +116,13 @@ class Doubts:
             )
 
 
-def warn(messages: list[str]) -> None:
-    """Issue the first few messages as warnings, at the caller's own code."""
+def warn_of(messages: list[str]) -> None:
+    """Issue the first few messages as warnings."""
     shown = messages[:MAX_WARNINGS]
     if more := len(messages) - len(shown):
         shown[-1] += f" There are {more:,} more doubts on later lines."
-    frame, level = inspect.currentframe(), 1
-    inside = ("jaxpatankar.", "equinox.")
-    while frame and frame.f_globals.get("__name__", "").startswith(inside):
-        frame, level = frame.f_back, level + 1
     for message in shown:
-        warnings.warn(message, UserWarning, stacklevel=level)
+        warn(message)
 
 
 def _suspicions(

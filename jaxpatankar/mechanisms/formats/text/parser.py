@@ -14,7 +14,7 @@ from ...spelling import did_you_mean
 from ...terms import Unreadable
 from ..decoding import check_size
 from . import foreign
-from .doubts import Doubts, warn
+from .doubts import Doubts, warn_of
 from .equations import FIRST_ITEM, Equation, equation
 from .lines import MAX_LINE, Line, normalised, statements
 from .sides import Term
@@ -52,7 +52,7 @@ def parse(text: str) -> Mechanism:
             f"{fault} Until then, the text is read to the letter: `Ca2+(cyt)` as a "
             "sum, and `[A](0)` as the amount of a species `[A]`.",
         )
-    warn(doubts)
+    warn_of(doubts)
     return mechanism
 
 
