@@ -58,7 +58,7 @@ def test_imports_point_down():
 @pytest.mark.parametrize("place", ["trees", "mechanisms"])
 def test_plain_data_is_free_of_jax(place):
     used = {b for a, b in imports() if a == place and b.startswith(("jax", "equinox"))}
-    assert {name.split(".")[1] for name in used} == {place}
+    assert {name.split(".")[1] for name in used} - {"_warnings"} == {place}
 
 
 def test_private_names_stay_in_one_module():

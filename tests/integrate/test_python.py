@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import gc
 import pickle
 import sys
 import types
@@ -148,17 +149,15 @@ def test_a_module_with_a_standard_name_is_the_users(monkeypatch, tmp_path):
     assert left(system) == after(2)
 
 
-def test_a_value_set_in_a_copy_is_passed_or_warned_of(recwarn):
+def test_a_value_set_in_a_copy_counts_only_if_it_is_passed(recwarn):
     model = jp.Reactions("A -> B : k\nk = 1\nA = 1")
     args = model.args
     args["k"] = 2.0
     assert jp.solve(model, None, [0, 1], args, dt=0.02).ys["A"][-1] == after(2)
     assert jp.solve(model, None, [0, 1], {"k": 1.0}, dt=0.02).ys["A"][-1] == after(1)
     assert not recwarn.list
-    for name, key in (("args", "k"), ("y0", "A")):
-        getattr(model, name)[key] = 5
-        with pytest.warns(UserWarning, match=f"Pass `{name}={{'{key}'"):
-            jp.solve(model, None, [0, 1], dt=0.02)
+    model.args["k"] = model.y0["A"] = 5
+    assert jp.solve(model, None, [0, 1], dt=0.02).ys["A"][-1] == after(1)
 
 
 def test_pandas_objects_are_read_by_their_labels():
@@ -272,7 +271,10 @@ def test_machine_code_keeps_its_own_copy_of_an_array():
     assert left(over(np.ones(40))) == after(1)
 
 
-def test_no_tracer_is_leaked():
+def test_no_tracer_is_leaked(request):
+    # JAX collects garbage after each trace, and would look over all that tests left.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks():
         assert left(lambda y, k: k * y[0], 1.0) == after(1)
         assert -jax.grad(lambda k: left(lambda y, _: k * y[0]))(1.0) == after(1)
