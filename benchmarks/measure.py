@@ -1,5 +1,6 @@
 """Timing, and control over the cores that a benchmark may use. Linux only."""
 
+import contextlib
 import multiprocessing
 import os
 import time
@@ -19,7 +20,8 @@ def use_cores(count: int) -> None:
     """Keep every thread of this process on the first `count` cores."""
     jax.devices()  # XLA sizes its pool of threads when it starts.
     for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), CORES[:count])
+        with contextlib.suppress(ProcessLookupError):  # It has ended meanwhile.
+            os.sched_setaffinity(int(thread), CORES[:count])
 
 
 def chosen(names: Iterable[str], only: Sequence[str]) -> list[str]:

@@ -70,6 +70,7 @@ def translate(
     arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
     _write(arrays, block, tables)
     declarations = "\n".join(arrays.code.declarations.values())
+    # On the caller's stack as it comes, a spilled vector may straddle two cache lines.
     text = f"""{declarations}
 define i1 @kernel(ptr %buffers, ptr %scratch, i64 %first, i64 %count, ptr %stop) #0 {{
 {arrays.text()}
@@ -78,7 +79,9 @@ ret i1 false
 interrupted:
 ret i1 true
 }}
-attributes #0 = {{ nounwind "prefer-vector-width"="{vector_bits}" }}
+attributes #0 = {{
+nounwind alignstack={vector_bits // 8} "prefer-vector-width"="{vector_bits}"
+}}
 """
     members = lanes if arrays.batched else 1
     return Source(text, members, arrays.scratch_bytes, arrays.tables.constants)
