@@ -16,7 +16,7 @@ import numpy as np
 from cases import CASES
 from measure import chosen, fastest, report, use_cores
 
-ROUNDS = 5
+ROUNDS = 15
 
 
 def serve(cores: int) -> None:
