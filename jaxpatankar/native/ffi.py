@@ -34,7 +34,7 @@ from .special import C_FUNCTIONS
 RUNTIME = Path(__file__).with_name("runtime.ll")
 _TARGET = "jaxpatankar_kernel"
 # The versions of xla/ffi/api/c_api.h whose layout this file and runtime.ll follow.
-KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5))
+KNOWN_VERSIONS = ((0, 3), (0, 4), (0, 5), (0, 6))
 # A thread takes its members in about this many turns, so that all end together.
 _TURNS = 64
 # The attribute of a call, which runtime.ll reads as `%Call`.
