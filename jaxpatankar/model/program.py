@@ -32,7 +32,7 @@ from ..linear.network import RateKey, Rates
 from ..linear.safe import with_value
 from ..linear.vectors import Vector
 from ..native import routine_p
-from .passes import singular
+from .passes import singular, thresholds
 from .passes.driver import Reach, flattened
 from .passes.primitives import Trait, has
 from .traced import DiscreteState
@@ -180,6 +180,11 @@ class Program(eqx.Module):
     def uses_time(self) -> bool:
         """Whether any rate may depend on t."""
         return any(TIME in needs for needs in self.depends.values())
+
+    @property
+    def has_soft_threshold(self) -> bool:
+        """Whether their slope may change abruptly, with no event to mark it."""
+        return thresholds.has_soft_threshold(self.code.jaxpr)
 
     @property
     def is_polynomial(self) -> bool:

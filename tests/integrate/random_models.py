@@ -9,6 +9,7 @@ import argparse
 import collections
 import functools
 import itertools
+import os
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxpatankar as jp
+
+from ..compiling import QUICK_FLAGS
 
 TS = np.array([0, 1 / 64, 0.25, 0.625, 1])
 RTOLS = {"float64": 1e-5, "float32": 1e-4}
@@ -466,6 +469,7 @@ def trial(seed, count):
 
 
 def main():
+    os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -482,6 +486,7 @@ def main():
                             f"{seed=} draw={k} {precision} {what}: {excess:.3g}",
                             flush=True,
                         )
+        jax.clear_caches()
     for (precision, what), count in counts.items():
         print(precision, what, dict(count))
 

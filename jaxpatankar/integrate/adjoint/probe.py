@@ -4,7 +4,8 @@ Steps follow the solution. At rest it shows no error, so they would grow until t
 said nothing of what a small change does. The loop that takes a derivative therefore
 carries a neighbouring solution, the probe, and shortens its steps until the difference
 is accurate too. That costs a second step, so it is off until a species rests through
-its own time scale, or the rates depend on t. A solve's values come from a loop without.
+its own time scale, unless the rates depend on t or have a soft threshold. A solve's
+values come from a loop without.
 """
 
 from typing import NamedTuple
@@ -66,7 +67,8 @@ class Probe(NamedTuple):
     @classmethod
     def start(cls, ivp: IVP, state: LoopState, wanted: Wanted) -> "Probe":
         """The probe before the first step."""
-        y, on = state.y, jnp.asarray(ivp.model.rates.uses_time)
+        y, rates = state.y, ivp.model.rates
+        on = jnp.asarray(rates.uses_time or rates.has_soft_threshold)
         floors = _controller(ivp).floors(state.control)
         change = only_if(on & wanted.y0, small_change(y, floors))
         resting = tuple(jnp.ones(x.shape, bool) for x in y)

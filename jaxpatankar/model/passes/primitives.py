@@ -43,12 +43,17 @@ class Trait(enum.Flag):
     """It has no value for some operands."""
     SATURATES = enum.auto()
     """It can make an infinite operand finite."""
+    SIGMOID = enum.auto()
+    EXPONENTIAL = enum.auto()
+    SUMS = enum.auto()
+    """It adds or subtracts, so its result may be a difference."""
 
 
 _TABLE = """
-add add_any                 ENTRYWISE LINEAR KEEPS_ZERO KEEPS_SIGN
+add add_any                 ENTRYWISE LINEAR KEEPS_ZERO KEEPS_SIGN SUMS
 convert_element_type        ENTRYWISE LINEAR KEEPS_ZERO KEEPS_SIGN
-neg sub                     ENTRYWISE LINEAR KEEPS_ZERO
+sub                         ENTRYWISE LINEAR KEEPS_ZERO SUMS
+neg                         ENTRYWISE LINEAR KEEPS_ZERO
 select_n stop_gradient      ENTRYWISE LINEAR
 mul                         ENTRYWISE POLYNOMIAL
 square                      ENTRYWISE POLYNOMIAL KEEPS_ZERO NON_NEGATIVE
@@ -58,13 +63,13 @@ pow                      ENTRYWISE KEEPS_ZERO SIGN_OF_FIRST ROOT STEEP OVERFLOWS
 sqrt                        ENTRYWISE KEEPS_ZERO KEEPS_SIGN ROOT STEEP PARTIAL
 cbrt                        ENTRYWISE KEEPS_ZERO ROOT STEEP
 rsqrt log log2              ENTRYWISE STEEP OVERFLOWS PARTIAL
-exp                         ENTRYWISE NON_NEGATIVE OVERFLOWS SATURATES
-cosh exp2                   ENTRYWISE OVERFLOWS
-expm1 sinh                  ENTRYWISE KEEPS_ZERO OVERFLOWS
+exp                         ENTRYWISE NON_NEGATIVE OVERFLOWS SATURATES EXPONENTIAL
+cosh exp2                   ENTRYWISE OVERFLOWS EXPONENTIAL
+expm1 sinh                  ENTRYWISE KEEPS_ZERO OVERFLOWS EXPONENTIAL
 asin atanh log1p            ENTRYWISE KEEPS_ZERO PARTIAL
 acos acosh                  ENTRYWISE PARTIAL
-atan erf tanh               ENTRYWISE KEEPS_ZERO SATURATES
-erfc logistic               ENTRYWISE SATURATES
+atan erf tanh               ENTRYWISE KEEPS_ZERO SATURATES SIGMOID
+erfc logistic               ENTRYWISE SATURATES SIGMOID
 asinh sin tan               ENTRYWISE KEEPS_ZERO
 abs                         ENTRYWISE KEEPS_ZERO NON_NEGATIVE BENDS
 max min                     ENTRYWISE KEEPS_ZERO KEEPS_SIGN BENDS SATURATES
@@ -89,10 +94,11 @@ dynamic_update_slice                    INDEXES LINEAR
 optimization_barrier                    LINEAR
 scatter scatter-add                     SCATTERS LINEAR
 scatter-max scatter-min scatter-mul scatter-sub     SCATTERS
-reduce_sum                              REDUCES LINEAR KEEPS_ZERO KEEPS_SIGN
+reduce_sum                              REDUCES LINEAR KEEPS_ZERO KEEPS_SIGN SUMS
 reduce_max reduce_min                   REDUCES KEEPS_SIGN BENDS
 reduce_and reduce_or reduce_prod reduce_xor         REDUCES
-cumsum                                  ACCUMULATES LINEAR
+cumsum                                  ACCUMULATES LINEAR SUMS
+dot_general                             SUMS
 cumlogsumexp cummax cummin cumprod      ACCUMULATES
 """
 _TRAITS = {
