@@ -9,6 +9,7 @@ import functools
 import hashlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -75,7 +76,7 @@ class _Writer:
 
     def _array(self, x: Array | np.ndarray | np.generic) -> None:
         self._text(x.dtype, x.shape, getattr(x, "weak_type", False))
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) or x.dtype == object:
+        if jnp.issubdtype(x.dtype, jax.dtypes.extended) or x.dtype == object:
             raise _Opaque
         self.hash.update(np.asarray(x).tobytes())
 
