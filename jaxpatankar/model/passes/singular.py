@@ -76,6 +76,7 @@ class _FiniteSlopes(Pass[Array]):
         undefined = _between(jaxpr, lambda x: has(x, Trait.PARTIAL), _dropped)
         self._varying, self._steepness = varying, steepness
         self._infinite, self._fragile = infinite, infinite | undefined
+        self._unfelt = _unfelt_when_huge(jaxpr)
         self._near: dict[Var, Array] = {}
 
     def constant(self, array: ArrayLike, aval: ShapedArray) -> Array:
@@ -105,14 +106,14 @@ class _FiniteSlopes(Pass[Array]):
         operation = functools.partial(eqn.primitive.bind, **eqn.params)
         may_be_huge = _any_in(eqn.invars[1:], self._infinite)
         if name_of(eqn) == "div" and may_be_huge and _may_overflow(eqn, varying):
-            return _with_finite_slope(_quotient, None, operands)
+            return _with_finite_slope(_quotient, True, None, operands)
         if has(eqn, Trait.ROOT):
             usual = slope_of_root(shaped(out).dtype)
-            return _with_finite_slope(
-                operation, self._steepness if out in varying else usual, operands
-            )
+            slope = self._steepness if out in varying else usual
+            return _with_finite_slope(operation, True, slope, operands)
         if out in self._fragile and not has(eqn, _PIECEWISE_LINEAR):
-            return _with_finite_slope(operation, None, operands)
+            is_felt = out not in self._unfelt
+            return _with_finite_slope(operation, is_felt, None, operands)
         return operation(*operands)
 
 
@@ -178,35 +179,68 @@ def _between(
     ends: Callable[[JaxprEqn], Sequence[Atom]],
 ) -> set[Var]:
     """The values on the way from some equations to some operands of others."""
-    after: set[Var] = set()
-    for eqn in jaxpr.eqns:
-        if is_source(eqn) or _any_in(eqn.invars, after):
-            after.update(eqn.outvars)
     before: set[Var] = set()
     for eqn in reversed(jaxpr.eqns):
         used = eqn.invars if _any_in(eqn.outvars, before) else ends(eqn)
         before.update(x for x in used if not isinstance(x, Literal))
-    return after & before
+    return _after(jaxpr, is_source) & before
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _after(jaxpr: Jaxpr, is_source: Callable[[JaxprEqn], bool]) -> set[Var]:
+    after: set[Var] = set()
+    for eqn in jaxpr.eqns:
+        if is_source(eqn) or _any_in(eqn.invars, after):
+            after.update(eqn.outvars)
+    return after
+
+
+def _unfelt_when_huge(jaxpr: Jaxpr) -> set[Var]:
+    """The values, from exponentials on, whose growth only makes some term vanish."""
+    extreme = _after(jaxpr, lambda x: has(x, Trait.EXPONENTIAL | Trait.ROOT))
+    # The values that still matter when they are huge, and when they are tiny.
+    huge, tiny = {x for x in jaxpr.outvars if not isinstance(x, Literal)}, set[Var]()
+    for eqn in reversed(jaxpr.eqns):
+        name, felt = name_of(eqn), [_any_in(eqn.outvars, x) for x in (huge, tiny)]
+        multiplies = has(eqn, Trait.POLYNOMIAL) or name == "div"
+        may_cancel = sum(_any_in([x], extreme) for x in eqn.invars) > 1
+        if name == "stop_gradient" or not any(map(_is_real, eqn.outvars)):
+            continue
+        if has(eqn, Trait.SUMS) and any(isinstance(x, Literal) for x in eqn.invars):
+            felt[1] = False  # A tiny term is lost beside a number.
+        if not (has(eqn, _PIECEWISE_LINEAR) or (multiplies and not may_cancel)):
+            felt = [True, True]
+        for k, x in enumerate(eqn.invars):
+            inverts = (name, k) == ("div", 1) or eqn.params.get("y", 0) < 0
+            for values, flag in zip((tiny, huge) if inverts else (huge, tiny), felt):
+                if flag and not isinstance(x, Literal):
+                    values.add(x)
+    return _after(jaxpr, lambda x: has(x, Trait.EXPONENTIAL)) - huge
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _with_finite_slope(
-    operation: Operation, slope: ArrayLike | None, operands: list[Array]
+    operation: Operation, is_felt: bool, slope: ArrayLike | None, operands: list[Array]
 ) -> Array:
-    """An operation, with this `slope` at zero if it is a root."""
+    """An operation, with this `slope` at zero if it is a root.
+
+    It `is_felt` if a change of its result may still matter when that is huge.
+    """
     return operation(*operands)
 
 
 @functools.partial(_with_finite_slope.defjvp, symbolic_zeros=True)
 def _(
     operation: Operation,
+    is_felt: bool,
     primals: tuple[ArrayLike | None, list[Array]],
     tangents: tuple[ArrayLike | None, list[Array]],
 ) -> tuple[Array, Array]:
-    (slope, operands), result = primals, _with_finite_slope(operation, *primals)
+    slope, operands = primals
+    result = _with_finite_slope(operation, is_felt, *primals)
     moving = {k: x for k, x in enumerate(tangents[1]) if type(x) is not SymbolicZero}
-    # The margin leaves room for the factors in a tangent.
-    most = jnp.finfo(result.dtype).max * jnp.finfo(result.dtype).eps
+    # The margin leaves room for the factors in a tangent, which tiny units make large.
+    limits = jnp.finfo(result.dtype)
+    most = limits.max * limits.eps if is_felt else limits.max**0.75
     sizes = (
         [result, *operands] if operation is _quotient or slope is not None else [result]
     )

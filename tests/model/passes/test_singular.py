@@ -48,6 +48,37 @@ def test_first_and_second_derivatives_are_those_of_exact_arithmetic(name):
         np.testing.assert_allclose(bends, right, rtol=1e-9, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["sigmoid", "scaled", "sech"])
+@pytest.mark.parametrize("unit", [1e-15, 1e-21, 1e-30])
+def test_derivatives_are_the_same_in_tiny_units(name, unit):
+    def derivatives(unit):
+        def value(x):
+            return with_finite_slopes(lambda: FUNCTIONS[name](x / unit, 1.25, jnp))
+
+        slope, xs = jax.jacfwd(value), unit * np.linspace(0.01, 1, 2000)
+        return jax.vmap(slope)(xs) * unit, jax.vmap(jax.grad(slope))(xs) * unit**2
+
+    right = np.array(derivatives(1.0))
+    assert np.isfinite(right).all()
+    np.testing.assert_allclose(derivatives(unit), right, rtol=1e-9, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fn", "slope"),
+    [
+        (lambda x: jnp.exp(x) / (jnp.exp(x) + jnp.exp(1200 - x)), 0.5),
+        (lambda x: 1 / jnp.log(1 + jnp.exp(x)), -(600.0**-2)),
+        (lambda x: (1 + jnp.exp(x)) ** -0.001, -0.001 * np.exp(-0.6)),
+        (lambda x: jnp.log(1 / (1 + jnp.exp(x))), -1),
+        (lambda x: jnp.exp(1200 - x) * (1 / (1 + jnp.exp(x))), -2),
+    ],
+    ids=["softmax", "softplus", "root", "log of a sigmoid", "product"],
+)
+def test_a_huge_part_that_matters_keeps_its_slope(fn, slope):
+    found = jax.grad(lambda x: with_finite_slopes(lambda: fn(x)))(600.0)
+    assert found == pytest.approx(slope, rel=1e-12)
+
+
 STEEP = {
     "Reactions": jp.Reactions("A -> B ; A*(0.1 + k/(1 + exp(2000*(A - 0.5))))"),
     "Flows": jp.Flows(
