@@ -196,15 +196,19 @@ def _after(jaxpr: Jaxpr, is_source: Callable[[JaxprEqn], bool]) -> set[Var]:
 
 def _unfelt_when_huge(jaxpr: Jaxpr) -> set[Var]:
     """The values, from exponentials on, whose growth only makes some term vanish."""
+    exponential = _after(jaxpr, lambda x: has(x, Trait.EXPONENTIAL))
+    if not exponential:
+        return exponential
     extreme = _after(jaxpr, lambda x: has(x, Trait.EXPONENTIAL | Trait.ROOT))
     # The values that still matter when they are huge, and when they are tiny.
     huge, tiny = {x for x in jaxpr.outvars if not isinstance(x, Literal)}, set[Var]()
     for eqn in reversed(jaxpr.eqns):
-        name, felt = name_of(eqn), [_any_in(eqn.outvars, x) for x in (huge, tiny)]
-        multiplies = has(eqn, Trait.POLYNOMIAL) or name == "div"
-        may_cancel = sum(_any_in([x], extreme) for x in eqn.invars) > 1
+        name = name_of(eqn)
         if name == "stop_gradient" or not any(map(_is_real, eqn.outvars)):
             continue
+        felt = [_any_in(eqn.outvars, x) for x in (huge, tiny)]
+        multiplies = has(eqn, Trait.POLYNOMIAL) or name == "div"
+        may_cancel = sum(_any_in([x], extreme) for x in eqn.invars) > 1
         if has(eqn, Trait.SUMS) and any(isinstance(x, Literal) for x in eqn.invars):
             felt[1] = False  # A tiny term is lost beside a number.
         if not (has(eqn, _PIECEWISE_LINEAR) or (multiplies and not may_cancel)):
@@ -214,7 +218,7 @@ def _unfelt_when_huge(jaxpr: Jaxpr) -> set[Var]:
             for values, flag in zip((tiny, huge) if inverts else (huge, tiny), felt):
                 if flag and not isinstance(x, Literal):
                     values.add(x)
-    return _after(jaxpr, lambda x: has(x, Trait.EXPONENTIAL)) - huge
+    return exponential - huge
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
