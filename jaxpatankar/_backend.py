@@ -328,6 +328,20 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
     return len(list(constants)), len(list(carried))
 
 
+def printed(closed: ClosedJaxpr) -> str:
+    """The text of a jaxpr, which does not tell how often it has been pruned.
+
+    The trees that group the operands of a `scan` get deeper each time.
+    """
+    text = str(closed)
+    for eqn in equations(closed.jaxpr):
+        if name_of(eqn) == "scan":
+            for key in eqn.params.keys() & {"ft_in", "ft_out"}:
+                text = text.replace(f"{key}={eqn.params[key]}", key)
+            text += f"\n{scan_counts(eqn)}"
+    return text
+
+
 def is_for_export(ctx: mlir.LoweringRuleContext) -> bool:
     """Whether this lowering is `jax.export`'s, which must run in other processes."""
     return ctx.module_context.lowering_parameters.for_export

@@ -139,4 +139,4 @@ def _traced(
 
 
 def _text(closed: ClosedJaxpr) -> str:
-    return str(_backend.pruned(closed, [True] * len(closed.out_avals)))
+    return _backend.printed(_backend.pruned(closed, [True] * len(closed.out_avals)))

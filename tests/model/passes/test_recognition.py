@@ -11,7 +11,7 @@ from jax.interpreters import mlir
 from jax.scipy.special import ndtr
 
 import jaxpatankar as jp
-from jaxpatankar._backend import pruned
+from jaxpatankar._backend import printed, pruned
 from jaxpatankar.model.build import build_model
 from jaxpatankar.model.passes.recognition import Kind, kind_of
 from jaxpatankar.model.signs import both_ways
@@ -74,6 +74,14 @@ def test_continuous_functions_of_the_state_are_no_switches():
 def test_a_function_is_recognised_when_only_one_of_its_results_is_used():
     closed = pruned(jax.make_jaxpr(both_ways)(1.0), [False, True])
     assert kind_of(*closed.eqns) is Kind.SMOOTH
+
+
+def test_pruning_leaves_the_text_of_a_loop_as_it_is():
+    def halved(x):
+        return jax.lax.scan(lambda y, k: (k * y / x, None), x, np.ones(3))[0]
+
+    once = pruned(jax.make_jaxpr(halved)(1.0), [True])
+    assert printed(pruned(once, [True])) == printed(once)
 
 
 @pytest.mark.parametrize("name", ["add", "floor", "cumulative_dose", "scatter_light"])
