@@ -128,6 +128,12 @@ class Axis(Protocol):
     """The axes of a mesh over which it is spread, if its type says so."""
 
 
+def default_platform() -> str:
+    """Where a call runs unless its arrays are placed, heeding `jax.default_device`."""
+    device = config.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
 def is_mapped_over_devices() -> bool:
     """Whether we run in a checked `shard_map`, or a `vmap` along an explicit axis."""
     return bool(config._check_vma.value or core.get_axis_env().explicit_mesh_axis_names)

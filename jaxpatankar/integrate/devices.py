@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._backend import Tracer, is_eager, is_mapped_over_devices
+from .._backend import Tracer, default_platform, is_eager, is_mapped_over_devices
 from .._jit.compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
@@ -67,7 +67,7 @@ def _device_layout(own: PyTree) -> _Layout | None:
             return _Layout(cast(NamedSharding, concrete).mesh, axes)
     if not (mesh := jax.sharding.get_abstract_mesh()).empty:
         return None if mesh.manual_axes else _Layout(mesh, mesh.axis_names)
-    devices = jax.local_devices()
+    devices = jax.local_devices(backend=default_platform())
     if not is_eager() or any(isinstance(x, Array) and x.committed for x in leaves):
         return None
     if 1 < len(devices) <= _count(own):

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from .._backend import default_platform
 from .._jit.float64 import widened
 from .._pytrees import is_concrete, is_inexact_value, split
 from .._types import Args, State, Times
@@ -99,7 +100,7 @@ def explain(
         traced = jax.make_jaxpr(run)(arrays)
     placed = filter(is_concrete, arrays)
     platforms = {d.platform for x in placed if x.committed for d in x.devices()}
-    platform = min(platforms or {jax.default_backend()})
+    platform = min(platforms or {default_platform()})
     if platform != "cpu":
         return Explanation("jax", f"the solve runs on a {platform.upper()}", choices)
     if reason := why_not_native(traced.jaxpr):

@@ -3,10 +3,10 @@
 import dataclasses
 import warnings
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend import default_platform
 from .._types import Args, State
 from ..model.layout import NoJacobian
 from ..model.model import Model
@@ -130,7 +130,7 @@ def _controller(
 
 def _require_float64(model: Model, events: Events | None) -> None:
     """Refuse to widen a solve that would then fail, or be another."""
-    if (platform := jax.default_backend()) not in ("cpu", "gpu", "cuda", "rocm"):
+    if (platform := default_platform()) not in ("cpu", "gpu", "cuda", "rocm"):
         raise TypeError(f"a {platform.upper()} has none.")
     programs = (model.rates, *((events.when, *events.then) if events else ()))
     for program in filter(None, programs):

@@ -9,6 +9,7 @@ import pytest
 import jaxpatankar as jp
 
 from ..models import DECAY, NPZD
+from .marks import on_the_cpu
 
 OPTIONS = {"scheme": jp.MPE(), "dt": 0.25}
 TWO_RATES = jp.Flows(lambda t, y, k: {(0, 1): k["own"] * k["shared"] * y[0]})
@@ -104,6 +105,7 @@ def test_the_dense_solver_finishes_a_large_batch():
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+@on_the_cpu()
 def test_a_solve_and_its_gradient_export_as_plain_jax(platform):
     def loss(ks):
         y0 = np.array([1, 0], np.float32)
@@ -131,6 +133,7 @@ def test_a_mesh_of_one_device(kind):
 
 PRELUDE = """
 import sys, jax, numpy as np
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 {start}
 import jaxpatankar as jp

@@ -1,5 +1,7 @@
 """Machine code against plain JAX, and which of them a model gets."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import jaxpatankar as jp
 from ..catalogue import SCHEMES
 from ..compiling import DEFAULT_OPTIONS
 from ..models import DECAY, FORCED, ROBERTSON
-from .marks import both_defaults
+from .marks import both_defaults, on_the_cpu
 
 RING = np.arange(30)
 KNOTS = np.linspace(0, 1, 40)
@@ -61,15 +63,16 @@ SYSTEMS = {
 
 
 def on_both_paths(fn, *operands, xla_options=None):
-    """`fn(backend, *operands)` with each backend."""
+    """`fn(backend, *operands)` as machine code, and as JAX on the default device."""
     results = []
-    for backend in ("auto", "jax"):
-        lowered = jax.jit(fn, static_argnums=0).lower(backend, *operands)
+    for backend, place in (("auto", on_the_cpu), ("jax", contextlib.nullcontext)):
+        with place():
+            lowered = jax.jit(fn, static_argnums=0).lower(backend, *operands)
+            results.append(lowered.compile(xla_options)(*operands))
         text = lowered.as_text()
         assert ("@jaxpatankar_kernel" in text) == (backend == "auto")
         # The loop would show if even one kernel had fallen back.
         assert ("stablehlo.while" in text) == (backend == "jax")
-        results.append(lowered.compile(xla_options)(*operands))
     return results
 
 
@@ -138,6 +141,7 @@ def test_forward_derivatives_agree_through_a_loop_in_the_rates(dtype, rtol):
     assert_close(on_both_paths(slope, np.array([0.5, 3.3, 47.0], dtype)), rtol)
 
 
+@on_the_cpu()
 def test_a_plain_model_is_native_and_says_what_was_chosen():
     how = jp.explain(DECAY, [1, 0], [0, 1], 1.0, gradient=True)
     assert how.path == "native"
@@ -146,6 +150,16 @@ def test_a_plain_model_is_native_and_says_what_was_chosen():
     assert "over a narrow band" in str(
         jp.explain(SYSTEMS["SparsePDS"][0], np.ones(30), [0, 1], 1.0)
     )
+
+
+def test_an_explanation_follows_the_chosen_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    cpu, call = jax.devices("cpu")[0], (DECAY, [1, 0], [0, 1])
+    assert jp.explain(*call, 1.0, dt=1.0).reason == "the solve runs on a GPU"
+    assert jp.explain(*call, jax.device_put(1.0, cpu), dt=1.0).path == "native"
+    for device in (cpu, "cpu"):
+        with jax.default_device(device):
+            assert jp.explain(*call, 1.0, dt=1.0).path == "native"
 
 
 def printing(t, y, k):
@@ -163,6 +177,7 @@ def printing(t, y, k):
         (printing, {}, "side effects"),
     ],
 )
+@on_the_cpu()
 def test_what_is_not_native_says_why_and_is_solved(rates, options, reason):
     call = (jp.Flows(rates), [1, 0], [0, 1], 3.0)
     options = options | {"scheme": jp.MPE(), "dt": 1.0}
@@ -172,6 +187,7 @@ def test_what_is_not_native_says_why_and_is_solved(rates, options, reason):
     assert jp.solve(*call, **options).ys[1].tolist() == [0.25, 0.75]
 
 
+@on_the_cpu()
 def test_a_gradient_may_need_another_path_than_the_values():
     @jax.custom_jvp
     def rate(y):

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import jaxpatankar as jp
 
-from ..marks import both_modes
+from ..marks import both_modes, on_the_cpu
 
 steppings = pytest.mark.parametrize(
     "options",
@@ -46,7 +46,8 @@ def test_the_gradient_through_a_threshold(options, derivative, autodiff):
 
 def test_an_explanation_counts_switches_and_demands():
     assert "1 located" in str(jp.explain(LOCKDOWN, OUTBREAK, [0, 1], (0.3, 0.05)))
-    how = jp.explain(TANKS["Flows"], np.ones(4), [0, 1], gradient=True)
+    with on_the_cpu():
+        how = jp.explain(TANKS["Flows"], np.ones(4), [0, 1], gradient=True)
     assert how.path == "native"
     assert "2 species may run dry" in str(how)
 
