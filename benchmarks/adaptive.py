@@ -56,7 +56,8 @@ def sweep(
 ) -> list[list[Run]]:
     """Tighten rtol until the error is below 1e-6, for each of three ratios to atol."""
     work, typical = solver.work, np.median(exact, 0)
-    parameters = work.parameters(SCIPY_MEMBERS if solver.family == "SciPy" else MEMBERS)
+    members = SCIPY_MEMBERS if solver.family == "SciPy" else len(exact)
+    parameters = work.parameters(members)
     ts, least = np.array([0, work.end]), typical[typical > 1e-12 * typical.max()].min()
     once(solver.prepare(parameters, ts, 1e-2, 1e-2 * least))
     curves: list[list[Run]] = []

@@ -13,8 +13,6 @@ from collections.abc import Callable, Iterator
 import diffrax
 import jax
 import jax.numpy as jnp
-import numba
-import numbalsoda
 import numpy as np
 from jaxtyping import PyTree
 from measure import Call
@@ -96,23 +94,15 @@ class Diffrax(Solver):
             if len(ks) == 1:
                 return member(ks[0], *settings)[None]
             # Blocks keep a large batch in cache, and from waiting on one member.
-            block = 1000 if len(ks) > 1024 else len(ks)
+            # A GPU needs all members at once to be busy.
+            is_cpu = jax.default_backend() == "cpu"
+            block = 1000 if is_cpu and len(ks) > 1024 else len(ks)
             return jax.lax.map(lambda k: member(k, *settings), ks, batch_size=block)
 
         self.solve = jax.jit(solve)
 
     def prepare(self, parameters: np.ndarray, *settings: Setting) -> Call:
         return functools.partial(self.solve, self.place(parameters), *settings)
-
-
-@numba.njit
-def _lsoda_batch(address, y0, parameters, ts, rtol, atol):
-    ys = np.full((len(parameters), len(ts), len(y0)), np.nan)
-    for m in range(len(parameters)):
-        found, ok = numbalsoda.lsoda(address, y0, ts, parameters[m], rtol, atol, 10_000)
-        if ok:
-            ys[m] = found
-    return ys
 
 
 @contextlib.contextmanager
@@ -130,21 +120,14 @@ def quietly() -> Iterator[None]:
 
 class Lsoda(Solver):
     def __init__(self, work: Workload) -> None:
+        import lsoda  # The other solvers can be timed without numbalsoda.
+
         super().__init__("LSODA", "numbalsoda", work)
-        field = numba.njit(
-            work.field, fastmath=True, error_model="numpy", inline="always"
-        )
-
-        @numba.cfunc(numbalsoda.lsoda_sig, fastmath=True, error_model="numpy")
-        def derivative(t, y, out, k):
-            for i, value in enumerate(field(y, k)):
-                out[i] = value
-
-        self.derivative = derivative
+        self.batch, self.derivative = lsoda.batch, lsoda.derivative_of(work.field)
 
     def prepare(self, parameters: np.ndarray, *settings: Setting) -> Call:
         address, y0 = self.derivative.address, self.work.y0.copy()
-        call = functools.partial(_lsoda_batch, address, y0, parameters, *settings)
+        call = functools.partial(self.batch, address, y0, parameters, *settings)
         return call if len(parameters) == 1 else quietly()(call)
 
 
@@ -172,16 +155,20 @@ class Scipy(Solver):
         return lambda: [member(k) for k in parameters.tolist()]
 
 
+def diffrax_methods(work: Workload) -> list[diffrax.AbstractSolver]:
+    """An explicit method enters only where the problem is not stiff."""
+    implicit = [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
+    return implicit if work.stiff else [diffrax.Tsit5(), *implicit]
+
+
 def contenders(work: Workload) -> list[Solver]:
-    """Explicit and MPRK schemes enter only where the problem is not stiff."""
+    """MPRK schemes enter only where the problem is not stiff."""
     ours: list[Scheme] = [jp.RosenbrockPatankar()]
-    theirs: list[diffrax.AbstractSolver] = [diffrax.Kvaerno5(), diffrax.Kvaerno3()]
     if not work.stiff:
         ours += [jp.MPRK4(), jp.MPRK43I()]
-        theirs.insert(0, diffrax.Tsit5())
     return [
         *(Ours(work, scheme) for scheme in ours),
         Lsoda(work),
-        *(Diffrax(work, method) for method in theirs),
+        *(Diffrax(work, method) for method in diffrax_methods(work)),
         Scipy(work, "LSODA"),
     ]
