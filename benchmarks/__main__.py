@@ -54,6 +54,7 @@ OTHERS = {
     "race": Part("races.run", "MPRK4 and SteadyMPRK4, or a saved one", ("scheme",)),
     "four-solves": Part("four_solves.run", "a stable scheme of order 4 in four solves"),
     "search": Part("search.run", "the time and memory of searches", ("only",)),
+    "gpu": Part("gpu.run", "large batches on a GPU, against Diffrax", ("only",)),
     "versus": Part(
         "versus.run", "another installation", ("python", "code", "cores", "only")
     ),
@@ -97,7 +98,7 @@ def main() -> int:
         commands = ([sys.executable, HERE, name, *rest] for name in names)
         return max(subprocess.run(command).returncode for command in commands)
     jax.config.update("jax_enable_x64", True)
-    if names != ["versus"]:
+    if names[0] not in ("gpu", "versus"):
         use_cores(1)
     part = PARTS[names[0]]
     module, function = part.function.split(".")
