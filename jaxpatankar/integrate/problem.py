@@ -87,7 +87,8 @@ def scheme_and_model(
 ) -> tuple[Scheme, Model]:
     """The scheme, by default the most trustworthy that is affordable, and its model."""
     description = system.describe(y0, args)
-    packing = dataclasses.replace(description.packing, native=not settings.why_plain)
+    native = not settings.why_plain and default_platform() == "cpu"
+    packing = dataclasses.replace(description.packing, native=native)
     description = dataclasses.replace(description, packing=packing)
     steps = "adaptive" if settings.dt is None else "fixed"
     # An MPRK scheme stops a reaction's reactants and products at different times.

@@ -114,6 +114,33 @@ class UnrolledNetwork(Network):
         return tuple(x if w == 1 else x / w for w, x in zip(self.weights, y))
 
 
+class StackedNetwork(UnrolledNetwork):
+    """The same flows, for a state whose species are stacked in one leaf."""
+
+    def change(self, rates: Rates, like: Vector) -> Vector:
+        return _stacked(super().change(rates, _apart(like)))
+
+    def net(self, flows: PairFlows, like: Vector) -> Vector:
+        return _stacked(super().net(flows, _apart(like)))
+
+    def loss(self, flows: PairFlows, like: Vector) -> Vector:
+        return _stacked(super().loss(flows, _apart(like)))
+
+    def mass(self, y: Vector) -> Array:
+        return super().mass(_apart(y))
+
+    def solve(self, start: Vector, moved: PairFlows, denominator: Vector) -> Vector:
+        return _stacked(super().solve(_apart(start), moved, _apart(denominator)))
+
+
+def _apart(y: Vector) -> Vector:
+    return jnp.unstack(*y)
+
+
+def _stacked(y: Vector) -> Vector:
+    return (jnp.stack(y),)
+
+
 def _filled(some: dict[int, Array], like: Vector) -> Vector:
     return tuple(
         some[k] if k in some else jnp.zeros_like(x) for k, x in enumerate(like)

@@ -16,6 +16,7 @@ from ..linear.ordering import least_fill
 from ..linear.pairs import SolverFor, StageSolver
 from ..linear.sparse_elimination import SparseElimination
 from ..linear.stoichiometry import Effect
+from ..native import MOST_IN_REGISTERS
 from .description import Description
 
 # Unrolled code is the fastest, but it grows with the model, and so does the time to
@@ -37,6 +38,7 @@ _STAGE_LIMITS = Limits(entries=2**26, products=2**35)
 
 _WORDS = {
     "separate": "one array a species",
+    "written": "species stacked, with each flow written out",
     "list": "species stacked, with a list of flows",
     "terms": "species stacked, with terms of either sign",
     "unrolled": "elimination unrolled over the pattern",
@@ -50,7 +52,7 @@ _WORDS = {
 class Choice(NamedTuple):
     """How a model is laid out and solved."""
 
-    layout: Literal["separate", "list", "terms"]
+    layout: Literal["separate", "written", "list", "terms"]
     solver: Literal["unrolled", "sparse", "banded", "dense"] | None
     """Of the Patankar stages."""
     jacobian: Literal["unrolled", "sparse"] | None
@@ -129,11 +131,18 @@ def choose(
             unrolled = listed._replace(layout="separate", solver="unrolled")
             work = least_fill(size, sparsity.of_jacobian).work
             if cells == grid and work <= _MOST_UNROLLED_PRODUCTS_TO_FACTOR:
-                return unrolled._replace(jacobian="unrolled")
+                layout = "written" if _gains_by_stacking(description) else "separate"
+                return unrolled._replace(layout=layout, jacobian="unrolled")
             if cells is None or not reacts:
                 return unrolled
     share = np.interp(excess, [1, _LAST_EXCESS_UNROLLED], [1, 0])
     return listed._replace(unroll=int(share * _MOST_UNROLL))
+
+
+def _gains_by_stacking(description: Description) -> bool:
+    """Our compiler loops over the sums of a Rosenbrock step, where XLA would copy."""
+    packing = description.packing
+    return packing.native and not packing.grid and packing.size > MOST_IN_REGISTERS
 
 
 def stage_solver(choice: Choice) -> SolverFor:

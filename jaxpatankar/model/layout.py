@@ -17,7 +17,7 @@ from ..linear.matrices import from_entries
 from ..linear.network import Network, RateKey, Rates
 from ..linear.pairs import ListedNetwork
 from ..linear.terms import TermNetwork
-from ..linear.unrolled import UnrolledNetwork
+from ..linear.unrolled import StackedNetwork, UnrolledNetwork
 from ..linear.vectors import Vector
 from .choice import Choice, Sparsity, choose, stage_solver
 from .description import Description
@@ -42,9 +42,12 @@ def laid_out(
     choice = choose(
         description, lambda: layout.separate[1], solves, linear_solver, cells
     )
-    if choice.layout == "separate":
+    if choice.layout in ("separate", "written"):
         program, (effects, _) = layout.separate
-        network = UnrolledNetwork(effects, tuple(description.weights.tolist()))
+        kind, weights = UnrolledNetwork, tuple(description.weights.tolist())
+        if choice.layout == "written":
+            kind, packing = StackedNetwork, packing.stack()
+        network = kind(effects, weights)
     else:
         (program, network), packing = layout.stacked(choice), packing.stack()
     model = Model(program, network, packing, choice)

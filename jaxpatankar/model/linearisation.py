@@ -1,7 +1,6 @@
 """The linearisation of a model that a Rosenbrock step needs."""
 
 import functools
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,12 +11,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._backend import in_any_member
-from ..linear.lu import Solver, factor_unrolled
+from ..linear.lu import Entries, Solver, UnrolledFactors, solver, times
 from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
-from ..linear.vectors import Vector, everywhere, negligible
+from ..linear.vectors import Vector, everywhere, flat, like, negligible
 from .model import Model
-from .program import TIME, Program
+from .program import TIME, Program, RatesOfVector
 
 
 class Linearisation(NamedTuple):
@@ -89,11 +88,14 @@ class Linearisation(NamedTuple):
 
     def along(self, direction: Mapping[int, ArrayLike]) -> Rates:
         """The derivative of the rates along some leaves of y, or `TIME`."""
+        return self._along(self._rates, direction)
+
+    def _along(self, fn: RatesOfVector, direction: Mapping[int, ArrayLike]) -> Rates:
         point = (*self.y, self.t)
 
         def rates(moved: dict[int, Array]) -> Rates:
             y = tuple(moved.get(k, x) for k, x in enumerate(self.y))
-            return self._rates(moved.get(TIME, self.t), y)
+            return fn(moved.get(TIME, self.t), y)
 
         slopes = jax.jvp(
             rates,
@@ -112,31 +114,48 @@ class Linearisation(NamedTuple):
         """Factor I - scale * J. Returns a solver, and whether a pivot was zero."""
         if self.model.choice.jacobian == "unrolled":
             return self._factor_unrolled(scale)
-        return self._factor_sparse(scale)
+        assert self.model.jacobian is not None
+        terms = Linearisation._terms(*lax.stop_gradient((self, scale)))
+        factors = self.model.jacobian.lu.factor(terms)
+        return solver(factors, Linearisation._times, self, scale), factors.singular
 
     def _factor_unrolled(self, scale: Array) -> tuple[Solver, Array]:
+        if len(self.y) < self.model.packing.size:
+            smooth = (*jnp.unstack(self.smooth[0]), self.smooth[1])
+            apart = self._replace(y=jnp.unstack(*self.y), smooth=smooth)
+            solve, singular = apart._factor_unrolled(scale)
+            return lambda rhs: (jnp.stack(solve(jnp.unstack(*rhs))),), singular
+        entries = self._entries(scale)
+        factors = UnrolledFactors.of(len(self.y), lax.stop_gradient(entries))
+        return solver(factors, times, entries), factors.singular
+
+    def _entries(self, scale: Array) -> Entries:
         network, depends = self.model.network, self.model.rates.depends
         assert isinstance(network, UnrolledNetwork)
         entries = {}
         for j in sorted(frozenset().union(*depends.values()) - {TIME}):
-            slopes = self.along({j: scale}).items()
+            slopes = self._along(self._rates.written_out, {j: scale}).items()
             column = network.touched({k: r for k, r in slopes if j in depends[k]})
             entries |= {(i, j): entry for i, entry in column.items()}
-        return factor_unrolled(len(self.y), entries)
+        return entries
 
-    def _factor_sparse(self, scale: Array) -> tuple[Solver, Array]:
-        jacobian = self.model.jacobian
+    def _times(self, scale: Array, x: Vector) -> Vector:
+        slopes = self.along({k: scale * own for k, own in enumerate(x)})
+        return self.model.network.change(slopes, self.y)
+
+    def _terms(self, scale: Array) -> Array:
+        """The slopes from which a sparse Jacobian is assembled."""
+        jacobian, steps = (
+            self.model.jacobian,
+            tuple(scale * x for x in self.smooth[:-1]),
+        )
         assert jacobian is not None
-        steps = tuple(scale * x for x in self.smooth[:-1])
         if jacobian.colours is None:
-            slopes = self._along_copies(steps[0])
-        else:
-            slopes = self._along_colours(steps, jacobian.colours, jacobian.of_rates)
-        solve, singular = jacobian.lu.factor(slopes)
-        return lambda rhs: self._unflat(solve(self._flat(rhs))), singular
+            return self._along_copies(steps[0])
+        return self._along_colours(steps, jacobian.colours, jacobian.of_rates)
 
     def _along_copies(self, step: Array) -> Array:
-        rates, copies = self._rates, self.y * self.model.rates.leaves
+        rates, copies = self._rates.written_out, self.y * self.model.rates.leaves
 
         def slopes(k: int) -> Array:
             def moved(y: Array) -> Rates:
@@ -149,12 +168,13 @@ class Linearisation(NamedTuple):
     def _along_colours(
         self, steps: Vector, colours: np.ndarray, of_rates: bool
     ) -> Array:
-        model, flat = self.model, self._flat(steps)
-        _, linear = jax.linearize(functools.partial(self._rates, self.t), self.y)
+        model, whole = self.model, self._flat(steps)
+        rates = functools.partial(self._rates.written_out, self.t)
+        _, linear = jax.linearize(rates, self.y)
 
         def slopes(colour: Array) -> Array:
-            own = colours.reshape(-1, *[1] * (flat.ndim - 1)) == colour
-            found = self._masked(linear(self._unflat(jnp.where(own, flat, 0))))
+            own = colours.reshape(-1, *[1] * (whole.ndim - 1)) == colour
+            found = self._masked(linear(like(jnp.where(own, whole, 0), self.y)))
             if of_rates:
                 return self._flat(found[key] for key in sorted(found))
             return self._flat(model.network.change(found, self.y))
@@ -164,12 +184,5 @@ class Linearisation(NamedTuple):
         )
 
     def _flat(self, leaves: Iterable[Array]) -> Array:
-        """Some arrays as one, with any axes of independent cells left at its end."""
         cells = self.model.choice.cells or ()
-        rows = [x.reshape(x.size // math.prod(cells), *cells) for x in leaves]
-        return jnp.concatenate(rows or [jnp.zeros((0, *cells), self.t.dtype)])
-
-    def _unflat(self, x: Array) -> Vector:
-        packing = self.model.packing
-        whole = x.reshape(packing.size, *packing.grid)
-        return (whole,) if packing.stacked else jnp.unstack(whole)
+        return flat([*leaves] or [jnp.zeros((0, *cells), self.t.dtype)], cells)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..linear.network import OUTSIDE, Network, PairFlows, Rates
+from ..linear.unrolled import UnrolledNetwork
 from ..linear.vectors import Vector, everywhere
 from .analysis.analysis import Facts
 from .analysis.depletion import Demands
@@ -158,7 +159,7 @@ class Model(eqx.Module):
         signed, flags = self.packing.signed, []
         for rates in evaluated:
             for key, rate in self.network.flows(rates).items():
-                if OUTSIDE in key and self.packing.stacked:
+                if OUTSIDE in key and not isinstance(self.network, UnrolledNetwork):
                     flags += self.by_sign((rate == 0,), True)
                 elif OUTSIDE in key and max(key) not in signed:
                     flags.append(rate == 0)

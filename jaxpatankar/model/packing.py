@@ -48,7 +48,7 @@ class Packing:
     stacked: bool = False
     """Whether the species share one leaf, along its first axis."""
     native: bool = False
-    """Whether to stack them by machine code, which only works outside a kernel."""
+    """Whether the solve is meant to be machine code, which then stacks them too."""
     signed: tuple[int, ...] = ()
     """The components that may be negative."""
     followed: tuple[int, ...] = ()

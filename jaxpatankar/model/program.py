@@ -28,10 +28,11 @@ from .._backend import (
     shaped,
     without_values,
 )
+from .._jit.traces import Traces
 from ..linear.network import RateKey, Rates
 from ..linear.safe import with_value
 from ..linear.vectors import Vector
-from ..native import routine_p
+from ..native import MOST_IN_REGISTERS, routine_p
 from .passes import singular, thresholds
 from .passes.driver import Reach, flattened
 from .passes.primitives import Trait, has
@@ -42,6 +43,10 @@ RatesOfVector = Callable[Concatenate[Array, Vector, ...], Rates]
 
 TIME = -1
 """Stands for t among the inputs that a rate depends on."""
+
+_Inputs = tuple[list[Array | np.ndarray], list[np.ndarray]]
+"""t, the state and any modes; and the steepness, if there is one."""
+_FEWEST_IF_LONG = 100
 
 _NO_JVP = {
     "custom_vjp_call": "jax.custom_vjp",
@@ -75,6 +80,46 @@ class _Equations:
     has_steepness: bool
     """Whether that is its last input."""
 
+    @functools.cached_property
+    def joined(self) -> list[int]:
+        """The constants that a call gets as one array, as it gives their cotangents."""
+        time = shaped(self.jaxpr.invars[0])
+        kinds = ((shaped(x).shape, shaped(x).dtype) for x in self.constants)
+        found = [k for k, kind in enumerate(kinds) if kind == ((), time.dtype)]
+        return found if self.call and len(found) > MOST_IN_REGISTERS else []
+
+    @functools.cached_property
+    def evaluate(self) -> Callable[[Sequence[Array], _Inputs], list[Array]]:
+        """Gives the results from the constants and the inputs."""
+        jaxpr, eqns, fixed = self.jaxpr, self.eqns, self.constants
+
+        def evaluate(constants: Sequence[Array], inputs: _Inputs) -> list[Array]:
+            known = dict(zip([*fixed, *jaxpr.invars], [*constants, *inputs[0]]))
+            known |= zip(jaxpr.invars[-1:], inputs[1])
+            return list(map(jnp.asarray, run_equations(eqns, known, jaxpr.outvars)))
+
+        return evaluate
+
+    @functools.cached_property
+    def call(self) -> Callable[..., list[Array]] | None:
+        """For long code, a function that is traced, differentiated and compiled once.
+
+        It takes the constants with `None` for those that are joined, their array, and
+        the inputs. Its pull-back starts afresh: to pass on residuals would cost as much.
+        """
+        if len(self.eqns) < _FEWEST_IF_LONG:
+            return None
+        evaluate = self.evaluate
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def whole(
+            constants: list[Array | None], joined: Array | None, inputs: _Inputs
+        ) -> list[Array]:
+            rest = iter(() if joined is None else jnp.unstack(joined))
+            return evaluate([next(rest) if x is None else x for x in constants], inputs)
+
+        return functools.partial(Traces().call, whole)
+
 
 class Program(eqx.Module):
     """A function `(t, y) -> rates`, as a pytree of the values that it uses.
@@ -90,6 +135,8 @@ class Program(eqx.Module):
     discrete: DiscreteState | None = None
     steepness: float | None = eqx.field(static=True, default=None)
     """The slope of a root at zero, if that is not the one that `singular` gives."""
+    joined: Array | None = None
+    """The constants of `_Equations.joined`, once a step has made them one array."""
 
     @classmethod
     def trace(
@@ -138,28 +185,44 @@ class Program(eqx.Module):
         self, window: tuple[Array, Array] | None, discrete: DiscreteState | None
     ) -> "Program":
         """The same rates, as one step sees them."""
-        return Program(self.constants, self.code, window, discrete)
+        own = [self.constants[k] for k in self.code.joined]
+        joined = jnp.stack(own) if own else None
+        return Program(self.constants, self.code, window, discrete, None, joined)
+
+    def with_constants(self, constants: list[Array]) -> "Program":
+        """The same step's view of the rates, with other constants."""
+        return Program(constants, self.code).during(self.window, self.discrete)
 
     def with_steepness(self, slope: float) -> "Program":
         """The same rates, in which a root has this slope at zero."""
-        return Program(self.constants, self.code, self.window, self.discrete, slope)
+        return dataclasses.replace(self, steepness=slope)
 
     def __call__(self, t: Array, y: Vector) -> Rates:
-        """The rates. A program traced with several copies of y gets it for each."""
-        code = self.code
+        """The rates, also if they were traced with y unstacked or in several copies."""
+        if (call := self.code.call) is None:
+            return self.written_out(t, y)
+        places = set(self.code.joined)
+        rest = [None if k in places else x for k, x in enumerate(self.constants)]
+        own = self if self.joined is not None else self.during(None, None)
+        return self.code.tree.unflatten(call(rest, own.joined, self._inputs(t, y)))
+
+    def written_out(self, t: Array, y: Vector) -> Rates:
+        """The same in line, so that values and slopes at one point share their work."""
+        outputs = self.code.evaluate(self.constants, self._inputs(t, y))
+        return self.code.tree.unflatten(outputs)
+
+    def _inputs(self, t: Array, y: Vector) -> _Inputs:
+        if y[0].ndim > shaped(self.code.jaxpr.invars[1]).ndim:
+            y = jnp.unstack(*y)
         y *= self.leaves // len(y)
-        if self.window is not None:
+        if self.window is not None and self.uses_time:
             t = with_value(t, jnp.clip(t, *self.window))
-        inputs = t, *y, *jax.tree.leaves(self.discrete)
-        known = dict(
-            zip([*code.constants, *code.jaxpr.invars], [*self.constants, *inputs])
-        )
-        if code.has_steepness:
-            dtype, slope = y[0].dtype, self.steepness
-            slope = singular.slope_of_root(dtype) if slope is None else slope
-            known[code.jaxpr.invars[-1]] = np.asarray(slope, dtype)
-        outputs = run_equations(code.eqns, known, code.jaxpr.outvars)
-        return jax.tree.unflatten(code.tree, [jnp.asarray(x) for x in outputs])
+        dtype, slope = y[0].dtype, self.steepness
+        slope = singular.slope_of_root(dtype) if slope is None else slope
+        # A tangent for a t that is not used would be one more case to compile.
+        time = t if self.uses_time else np.zeros((), dtype)
+        inputs = [time, *y, *jax.tree.leaves(self.discrete)]
+        return inputs, [np.asarray(slope, dtype)] * self.code.has_steepness
 
     @property
     def leaves(self) -> int:

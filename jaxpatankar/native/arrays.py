@@ -23,6 +23,7 @@ from .tensors import (
     flat_index,
     is_small,
     positions,
+    reading,
     upstream,
 )
 from .values import INT64, POINTER, Value
@@ -48,6 +49,12 @@ class Arrays:
         self._held: list[Sequence[Tensor]] = []
         self._reserved: list[Buffer] = []
         self._slots: list[tuple[int, Value]] = []
+
+    def callee(self) -> "Arrays":
+        """Those of another function of the same module."""
+        other = Arrays(self.code.callee(), self.batched)
+        other.tables.constants = self.tables.constants
+        return other
 
     def lanes(self, like: Like) -> int:
         """The length of the vector that holds one entry."""
@@ -142,8 +149,9 @@ class Arrays:
         del self._reserved[count:]
 
     def _live(self) -> list[Tensor]:
+        """The arrays that are still needed, apart from those in registers."""
         groups = (*(frame.values() for frame in self.frames), *self._held)
-        return [x for group in groups for x in group]
+        return [x for group in groups for x in group if x.buffer or x.sources]
 
     def allocate(self, wanted: Sequence[Like]) -> list[Tensor]:
         """Arrays in memory, with nothing in them yet."""
@@ -167,13 +175,16 @@ class Arrays:
         self.scratch_bytes += size | 64
         return pointer
 
-    def text(self) -> str:
-        """The instructions that must open the function, which has `%scratch`."""
+    def define(self, parameters: str, name: str | None = None) -> str:
+        """Add the function, which has `%scratch`, to the module. Gives its name."""
         slots = (
             f"{p.name} = getelementptr i8, ptr %scratch, i64 {p.name[len('%slot') :]}"
             for _, p in self._slots
         )
-        return "\n".join([self.tables.text(), *slots])
+        body = [self.tables.text(), *slots, self.code.text(), "ret i1 false"]
+        lines = [f"({parameters}) #0 {{", *body, "interrupted:", "ret i1 true", "}"]
+        known = self.code.definitions
+        return known.setdefault("\n".join(lines), name or f"@function{len(known)}")
 
     def sweep(
         self, shape: Shape, visit: Callable[[Position], None], in_lanes: bool = True
@@ -293,8 +304,8 @@ class Arrays:
         if buffer and not buffer.constant and buffer.lanes == self.lanes(like):
             others = self._live()
             others.remove(tensor)
-            readers = [x for x in others if buffer in buffers_read([x])]
-            local = set(self.frames[-1].values()).union(self._held[-1])
+            readers = reading(others, buffer)
+            local = {*self.frames[-1].values(), *self._held[-1]} if readers else ()
             size = math.prod(tensor.shape)
             if all(x in local and math.prod(x.shape) < size for x in readers):
                 self.store(readers)

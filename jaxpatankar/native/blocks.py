@@ -1,7 +1,9 @@
-"""A jaxpr as plain lists of operations: no calls, no dead code, nothing unknown."""
+"""A jaxpr as plain lists of operations: few calls, no dead code, nothing unknown."""
 
+import collections
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -11,19 +13,27 @@ from .. import _backend
 from .._backend import (
     AbstractValue,
     Atom,
+    Call,
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
     Literal,
     ShapedArray,
+    shaped,
 )
 from .routines import routine_p
 from .values import SCALAR_TYPES
 
+EMPTY = ("empty", "empty2")
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 # Parameters that say how fast or where to compute, and not what.
 _HINTS = {"accuracy", "indices_are_sorted", "memory_space", "out_sharding", "precision"}
 _HINTS |= {"sharding", "unique_indices", "weak_type"}
+
+SHORTEST_FUNCTION = 250
+"""With fewer operations, passing the operands costs more than a call is worth."""
+
+_Inner = Sequence[Jaxpr | ClosedJaxpr]
 
 
 class Unsupported(Exception):
@@ -50,7 +60,7 @@ class Operation:
     outputs: list[Variable]
     params: Mapping[str, PyTree]
     blocks: Sequence["Block"] = ()
-    """The branches of a `cond`, the body of a `scan`, or a `while`'s test and body."""
+    """The branches of a `cond`, a `while`'s test and body, or else the body."""
     last_uses: Sequence[Variable] = ()
     trusted: bool = False
     """Whether it is part of a routine, whose indices are in range and loops finite."""
@@ -73,19 +83,11 @@ class Block:
 
 
 def to_block(jaxpr: Jaxpr | ClosedJaxpr) -> Block:
-    """Inline the calls of a jaxpr, and drop what its results do not need."""
-    inputs = [_variable(x.aval) for x in _backend.parts(jaxpr)[0].invars]
-    operations: list[Operation] = []
-    outputs = _inline(jaxpr, inputs, operations)
-    needed, kept = set(outputs), []
-    for operation in reversed(operations):
-        if needed.isdisjoint(operation.outputs):
-            continue
-        touched = dict.fromkeys([*operation.inputs, *operation.outputs])
-        operation.last_uses = [x for x in touched if x not in needed]
-        needed.update(operation.inputs)
-        kept.append(operation)
-    return Block(inputs, kept[::-1], outputs)
+    """Inline the calls of a jaxpr, and drop what its results do not need.
+
+    Only a long jaxpr that is called in several places stays a `call`.
+    """
+    return _Reader(jaxpr).block(jaxpr, trusted=False)
 
 
 def _variable(aval: AbstractValue, value: object = None) -> Variable:
@@ -100,51 +102,136 @@ def _variable(aval: AbstractValue, value: object = None) -> Variable:
     return Variable(aval.shape, aval.dtype, constant)
 
 
-def _inline(
-    source: Jaxpr | ClosedJaxpr, inputs: Sequence[Variable], into: list[Operation]
-) -> list[Variable]:
-    jaxpr, consts = _backend.parts(source)
-    known = {x: _variable(x.aval, c) for x, c in zip(jaxpr.constvars, consts)}
-    known |= zip(jaxpr.invars, inputs, strict=True)
+class _Reader:
+    def __init__(self, whole: Jaxpr | ClosedJaxpr) -> None:
+        self._calls: dict[int, Call | None] = {}
+        self._routines: dict[Hashable, ClosedJaxpr] = {}
+        self._lengths: dict[Jaxpr, int] = {}
+        self._callers = collections.Counter[Jaxpr]()
+        self._shared: dict[Hashable, tuple[list[Block], list[bool]]] = {}
+        self._length(whole)
 
-    def read(atoms: Sequence[Atom]) -> list[Variable]:
-        return [
-            _variable(x.aval, x.val) if isinstance(x, Literal) else known[x]
-            for x in atoms
-        ]
+    def _called(self, eqn: JaxprEqn) -> Call | None:
+        if eqn.primitive is routine_p:
+            key = routine, *shapes = eqn.params["routine"], *map(shaped, eqn.invars)
+            if key not in self._routines:
+                self._routines[key] = routine.narrow(*shapes)
+            return Call(self._routines[key], range(len(shapes)))
+        if id(eqn) not in self._calls:
+            self._calls[id(eqn)] = _backend.called(eqn)
+        return self._calls[id(eqn)]
 
-    for eqn in jaxpr.eqns:
-        results = operands = read(eqn.invars)
-        if (call := _backend.called(eqn)) is not None:
-            results = _inline(call.jaxpr, [operands[k] for k in call.operands], into)
-        elif eqn.primitive is routine_p:
-            narrow = eqn.params["routine"].narrow(*map(_backend.shaped, eqn.invars))
-            body = Block([], [], [])
-            results = _inline(narrow, operands, body.operations)
-            for operation in body.walk():
-                operation.trusted = True
-            into += body.operations
-        elif _backend.name_of(eqn) not in _IDENTITIES:
-            results = [_variable(x.aval) for x in eqn.outvars]
-            into.append(_operation(eqn, operands, results))
-        known |= zip(eqn.outvars, results)
-    return read(jaxpr.outvars)
+    def _length(self, source: Jaxpr | ClosedJaxpr) -> int:
+        """The operations in a jaxpr and all that it holds. This counts their callers."""
+        jaxpr = _backend.parts(source)[0]
+        self._callers[jaxpr] += 1
+        if jaxpr not in self._lengths:
+            total = 0
+            for eqn in jaxpr.eqns:
+                call = self._called(eqn)
+                inner = [call.jaxpr] if call else _control(eqn)[0]
+                total += sum(map(self._length, inner)) if inner else 1
+            self._lengths[jaxpr] = total
+        return self._lengths[jaxpr]
+
+    def block(
+        self,
+        source: Jaxpr | ClosedJaxpr,
+        trusted: bool,
+        wanted: Sequence[bool] | None = None,
+    ) -> Block:
+        """The block for the `wanted` results of a jaxpr, or else for all."""
+        inputs = [_variable(x.aval) for x in _backend.parts(source)[0].invars]
+        found: list[tuple[Operation, _Inner]] = []
+        outputs = self._inline(source, inputs, trusted, found)
+        outputs = list(itertools.compress(outputs, wanted or itertools.repeat(True)))
+        needed, kept = set(outputs), []
+        for operation, inner in reversed(found):
+            if needed.isdisjoint(operation.outputs):
+                continue
+            if inner:
+                self._open(operation, inner, needed)
+            touched = dict.fromkeys([*operation.inputs, *operation.outputs])
+            operation.last_uses = [x for x in touched if x not in needed]
+            needed.update(operation.inputs)
+            kept.append(operation)
+        return Block(inputs, kept[::-1], outputs)
+
+    def _open(self, operation: Operation, inner: _Inner, needed: set[Variable]) -> None:
+        """Give an operation its blocks. A branch or a call keeps only what it needs."""
+        trusted, used = operation.trusted, itertools.repeat(True)
+        if operation.name == "call":
+            jaxpr, consts = _backend.parts(inner[0])
+            if (key := (jaxpr, *map(id, consts))) not in self._shared:
+                body = self.block(inner[0], trusted)
+                self._shared[key] = [body], _drop_unused([body])
+            operation.blocks, used = self._shared[key]
+        elif operation.name == "cond":
+            wanted = [x in needed for x in operation.outputs]
+            operation.outputs = list(itertools.compress(operation.outputs, wanted))
+            operation.blocks = [self.block(x, trusted, wanted) for x in inner]
+            used = [True, *_drop_unused(operation.blocks)]
+        else:
+            operation.blocks = [self.block(x, trusted) for x in inner]
+        operation.inputs = list(itertools.compress(operation.inputs, used))
+
+    def _inline(
+        self,
+        source: Jaxpr | ClosedJaxpr,
+        inputs: Sequence[Variable],
+        trusted: bool,
+        into: list[tuple[Operation, _Inner]],
+    ) -> list[Variable]:
+        jaxpr, consts = _backend.parts(source)
+        known = {x: _variable(x.aval, c) for x, c in zip(jaxpr.constvars, consts)}
+        known |= zip(jaxpr.invars, inputs, strict=True)
+
+        def read(atoms: Sequence[Atom]) -> list[Variable]:
+            return [
+                _variable(x.aval, x.val) if isinstance(x, Literal) else known[x]
+                for x in atoms
+            ]
+
+        for eqn in jaxpr.eqns:
+            results = operands = read(eqn.invars)
+            name, within = _backend.name_of(eqn), trusted or eqn.primitive is routine_p
+            if call := self._called(eqn):
+                name, operands = "call", [operands[k] for k in call.operands]
+            if call and not self._is_shared(call.jaxpr):
+                results = self._inline(call.jaxpr, operands, within, into)
+            elif name not in _IDENTITIES:
+                results = [_variable(x.aval) for x in eqn.outvars]
+                inner, params = ([call.jaxpr], {}) if call else _control(eqn)
+                operation = Operation(name, operands, results, params, trusted=within)
+                into.append((operation, inner))
+            known |= zip(eqn.outvars, results)
+        return read(jaxpr.outvars)
+
+    def _is_shared(self, source: Jaxpr | ClosedJaxpr) -> bool:
+        jaxpr = _backend.parts(source)[0]
+        return self._callers[jaxpr] > 1 and self._lengths[jaxpr] >= SHORTEST_FUNCTION
 
 
-def _operation(
-    eqn: JaxprEqn, inputs: list[Variable], outputs: list[Variable]
-) -> Operation:
-    name, params, inner = _backend.name_of(eqn), eqn.params, ()
+def _drop_unused(blocks: Sequence[Block]) -> list[bool]:
+    """Take from some blocks the inputs that none uses, and say which are left."""
+    read = {x for own in blocks for op in own.operations for x in op.inputs}
+    read.update(x for own in blocks for x in own.outputs)
+    used = [not read.isdisjoint(xs) for xs in zip(*(own.inputs for own in blocks))]
+    for own in blocks:
+        own.inputs = list(itertools.compress(own.inputs, used))
+    return used
+
+
+def _control(eqn: JaxprEqn) -> tuple[_Inner, Mapping[str, PyTree]]:
+    """The jaxprs of a loop or a branch, and the parameters of any operation."""
+    name, params = _backend.name_of(eqn), eqn.params
     if name == "while":
         inner = params["cond_jaxpr"], params["body_jaxpr"]
-        params = {"test_constants": params["cond_nconsts"]}
-    elif name == "scan":
-        inner = (params["jaxpr"],)
+        return inner, {"test_constants": params["cond_nconsts"]}
+    if name == "scan":
         constants, carried = _backend.scan_counts(eqn)
-        params = {key: params[key] for key in ("length", "reverse")}
-        params |= {"constants": constants, "carried": carried}
-    elif name == "cond":
-        inner, params = params["branches"], {}
-    elif params:
-        params = {k: v for k, v in params.items() if k not in _HINTS and v is not None}
-    return Operation(name, inputs, outputs, params, list(map(to_block, inner)))
+        own = {key: params[key] for key in ("length", "reverse")}
+        return (params["jaxpr"],), own | {"constants": constants, "carried": carried}
+    if name == "cond":
+        return params["branches"], {}
+    return (), {k: v for k, v in params.items() if k not in _HINTS and v is not None}

@@ -6,6 +6,7 @@ does neither, and takes longer to build a function than LLVM takes to compile it
 """
 
 import contextlib
+import copy
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -48,9 +49,20 @@ class Code:
         self._speculates = speculates
         self.lanes, self._mask = lanes, f"i{mask_bits}"
         self.declarations: dict[str, str] = {}
+        self.definitions: dict[str, str] = {}
+        """The name of each finished function of the module, by the rest of its text."""
+        self._begin()
+
+    def _begin(self) -> None:
         self._scopes = [_Scope(0)]
         self._written: dict[str, Value] = {}
         self._numbers = itertools.count()
+
+    def callee(self) -> "Code":
+        """Another function of the same module."""
+        other = copy.copy(self)
+        other._begin()
+        return other
 
     def text(self) -> str:
         """The instructions so far."""

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import ClosedJaxpr, Jaxpr
 from .arithmetic import minimum
 from .arrays import Arrays
-from .blocks import Block, Variable, to_block
+from .blocks import EMPTY, Block, Variable, to_block
 from .code import Code
 from .divergence import mark_varying
 from .interpreter import Interpreter
@@ -69,16 +69,12 @@ def translate(
         mark_varying(block, [*itertools.compress(block.inputs, batched), *tables])
     arrays = Arrays(Code(lanes, bits, is_short and count == 1), batched=count > 1)
     _write(arrays, block, tables)
-    declarations = "\n".join(arrays.code.declarations.values())
+    parameters = "ptr %buffers, ptr %scratch, i64 %first, i64 %count, ptr %stop"
+    arrays.define(parameters, "@kernel")
+    functions = (f"define i1 {x}{rest}" for rest, x in arrays.code.definitions.items())
+    parts = "\n".join([*arrays.code.declarations.values(), *functions])
     # On the caller's stack as it comes, a spilled vector may straddle two cache lines.
-    text = f"""{declarations}
-define i1 @kernel(ptr %buffers, ptr %scratch, i64 %first, i64 %count, ptr %stop) #0 {{
-{arrays.text()}
-{arrays.code.text()}
-ret i1 false
-interrupted:
-ret i1 true
-}}
+    text = f"""{parts}
 attributes #0 = {{
 nounwind alignstack={vector_bits // 8} "prefer-vector-width"="{vector_bits}"
 }}
@@ -103,7 +99,7 @@ def _tables_among_results(block: Block) -> dict[Variable, int]:
             elif op.name == "dynamic_update_slice":
                 x = op.inputs[0]
             else:
-                found |= {x: k} if op.name == "empty" else {}
+                found |= {x: k} if op.name in EMPTY else {}
                 break
     return found
 

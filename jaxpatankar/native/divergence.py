@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from .blocks import Block, Operation, Variable
+from .blocks import EMPTY, Block, Operation, Variable
 
 ACROSS_LANES = ("unvmap_any", "unvmap_max")
 
@@ -10,8 +10,15 @@ ACROSS_LANES = ("unvmap_any", "unvmap_max")
 def mark_varying(block: Block, sources: Iterable[Variable]) -> None:
     """Mark some variables of a block, and all that depends on them."""
     readers: dict[Variable, list[Variable]] = {}
+    empty: set[Variable] = set()
     for operation in block.walk():
-        for source, result in _dependencies(operation):
+        pairs = list(_dependencies(operation))
+        if operation.name in EMPTY:
+            empty.update(operation.outputs)
+        elif operation.name == "while":  # Otherwise it would copy an empty table.
+            carried = zip(operation.outputs[::-1], operation.inputs[::-1])
+            pairs += [pair for pair in carried if pair[1] in empty]
+        for source, result in pairs:
             readers.setdefault(source, []).append(result)
     frontier = list(sources)
     while frontier:
@@ -48,5 +55,9 @@ def _dependencies(operation: Operation) -> Iterator[tuple[Variable, Variable]]:
         for branch in operation.blocks:
             yield from zip(inputs[1:], branch.inputs)
             yield from zip(branch.outputs, outputs)
+    elif operation.name == "call":
+        (body,) = operation.blocks
+        yield from zip(inputs, body.inputs)
+        yield from zip(body.outputs, outputs)
     elif operation.name not in ACROSS_LANES:
         yield from on_all(inputs)

@@ -14,6 +14,7 @@ from .arithmetic import ELEMENTWISE, maximum
 from .arrays import Arrays
 from .blocks import Block, Operation, Unsupported, Variable
 from .divergence import ACROSS_LANES
+from .functions import Function
 from .memory import Buffer, Index
 from .tensors import Tensor, is_small
 from .values import BOOL, INT32, Value
@@ -21,7 +22,7 @@ from .values import BOOL, INT32, Value
 _RULES = movement.RULES | indexing.RULES | reductions.RULES
 _SEVERAL = movement.RULES_OF_SEVERAL_RESULTS
 _ALL = ELEMENTWISE | _RULES | _SEVERAL
-_OWN = ("cond", "scan", "while", *ACROSS_LANES)
+_OWN = ("call", "cond", "scan", "while", *ACROSS_LANES)
 
 
 @functools.cache
@@ -100,6 +101,7 @@ class Interpreter:
         self._arrays, self._code, self._homes = arrays, arrays.code, homes
         self._active: Value | None = None
         """The lanes whose results count here, if that may not be all."""
+        self._functions: dict[Block, Function] = {}
 
     def run(self, block: Block, inputs: Sequence[Tensor]) -> list[Tensor]:
         """The results of a block. It may overwrite an input that nothing else holds."""
@@ -225,6 +227,18 @@ class Interpreter:
 
         end = self._code.repeat(length, round_, start) if length else start
         return [*carried.get(end), *map(arrays.loaded, tables)]
+
+    def _call(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
+        (body,) = operation.blocks
+
+        def run(own: Arrays, active: Value | None, given: list[Tensor]) -> list[Tensor]:
+            callee = Interpreter(own, {})
+            callee._active, callee._functions = active, self._functions
+            return callee.run(body, given)
+
+        if body not in self._functions:
+            self._functions[body] = Function(self._arrays, body, run)
+        return self._functions[body].call(self._arrays, self._active, operands)
 
     def _cond(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
         code, outs, index = self._code, operation.outputs, operands[0].at(())

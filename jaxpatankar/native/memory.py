@@ -127,10 +127,14 @@ class Tables:
 
     def of(self, values: Sequence[Value]) -> Buffer:
         """A buffer that holds `values`."""
-        code, dtype = self._code, values[0].dtype
+        dtype = values[0].dtype
         if all(x.known is not None for x in values):
             return self.constant(np.array([x.known for x in values], dtype))
-        lanes = max(x.lanes for x in values)
+        return self.written(values, dtype, max(x.lanes for x in values))
+
+    def written(self, values: Sequence[Value], dtype: np.dtype, lanes: int) -> Buffer:
+        """Likewise, with so many lanes in each entry."""
+        code = self._code
 
         def write() -> Value:
             name = f"%table{len(self._slots)}"
@@ -141,5 +145,6 @@ class Tables:
                 Buffer(pointer, dtype, lanes).store(k, value)
             return pointer
 
-        pointer = code.once(f"table {', '.join(map(str, values))}", values, write)
+        key = f"table {lanes} {', '.join(map(str, values))}"
+        pointer = code.once(key, values, write)
         return Buffer(pointer, dtype, lanes, constant=True)

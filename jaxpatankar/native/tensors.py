@@ -116,6 +116,15 @@ def buffers_read(tensors: Iterable[Tensor]) -> set[Buffer]:
     return {x.buffer for x in upstream(tensors) if x.buffer is not None}
 
 
+def reading(tensors: Iterable[Tensor], buffer: Buffer) -> list[Tensor]:
+    """Those arrays that need some memory."""
+    return [
+        x
+        for x in tensors
+        if x.buffer is buffer or (x.sources and buffer in buffers_read([x]))
+    ]
+
+
 def entries_at(tensors: Sequence[Tensor], position: Position) -> list[Value]:
     """An entry of each array, with what they share computed once."""
     values: dict[Tensor, Value] = {}

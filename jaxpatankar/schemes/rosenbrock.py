@@ -13,7 +13,7 @@ from .._backend import in_any_member
 from ..linear.lu import Solver
 from ..linear.matrices import scaled
 from ..linear.network import Rates
-from ..linear.safe import at_least, at_most, smallest_denominator, with_value
+from ..linear.safe import at_least, at_most, smallest_denominator
 from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model
@@ -57,6 +57,19 @@ class _Prediction(NamedTuple):
     """As in `steep`, unless the rates are polynomials."""
 
 
+@jax.custom_jvp
+def _known_as(result: Vector, values: Vector) -> Vector:
+    """The `values` of a result, which is then worked out only for its derivative."""
+    return values
+
+
+@_known_as.defjvp
+def _(
+    primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    return _known_as(*primals), tangents[0]
+
+
 def _non_negative(model: Model, y: Vector) -> Vector:
     return model.by_sign(tuple(jnp.where(x > 0, x, 0) for x in y), y)
 
@@ -90,7 +103,8 @@ def _predict(
             # With W = I - gh J, the term gh J b for the part b that is left is b - W b.
             weights = (1.0, *(tableau.gamma * x for x in c))
             terms.append(_combine(weights, [below, *increments]))
-        rates.append(model.rates(t + node * h, stage))
+        evaluate = model.rates if increments or near else model.rates.written_out
+        rates.append(evaluate(t + node * h, stage))
         terms.append(tuple(gh * f for f in model.network.change(rates[-1], y)))
         if drift is not None:
             terms.append(tuple(gh * (tick * h) * f for f in drift))
@@ -262,7 +276,7 @@ class RosenbrockPatankar(Scheme):
             in_any_member(~fine), corrected, lambda: predicted
         )
         if end is not None:
-            result = tuple(map(with_value, result, end))
+            result = _known_as(result, end)
 
         def interpolant(needs: Needs) -> Interpolant:
             if tableau.dense is None:

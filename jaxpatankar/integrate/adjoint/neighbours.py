@@ -32,9 +32,7 @@ def with_other_constants(
         lambda x: jnp.asarray(share, x.dtype) * jnp.where(x == 0, 1, x), varied
     )
     constants = eqx.apply_updates(constants, _generic(sizes, varied))
-    return dataclasses.replace(
-        model, rates=dataclasses.replace(model.rates, constants=constants)
-    )
+    return dataclasses.replace(model, rates=model.rates.with_constants(constants))
 
 
 def small_change(y: Vector, floors: Vector) -> Vector:

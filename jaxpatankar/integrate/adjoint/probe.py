@@ -20,6 +20,7 @@ from ...linear.vectors import Vector, everywhere, largest
 from ...schemes.base import Trial
 from ..control.pi import AdaptiveSteps
 from ..control.tolerances import larger
+from ..loop.iteration import take
 from ..loop.state import IVP, LoopState
 from ..loop.step import Step
 from ..loop.tables import choose, only_if
@@ -161,9 +162,10 @@ def _woken(probe: Probe, taken: _Taken, counts: Array) -> Probe:
 
 def _advanced(ivp: IVP, probe: Probe, taken: _Taken) -> tuple[Vector, Array, Array]:
     """The change and the share after the step, and its scaled error squared."""
-    (_, model, _, y, t, dt), own = taken.step, taken.trial
+    (_, model, _, y, _, dt), own = taken.step, taken.trial
     other = with_other_constants(model, taken.wanted.constants, probe.share)
-    trial = ivp.scheme.advance(other, t, moved(model, y, probe.change), dt)
+    step = taken.step._replace(model=other, y=moved(model, y, probe.change))
+    trial = take(ivp, step, jnp.asarray(False))
     change, error = jax.tree.map(
         jnp.subtract, (trial.y, trial.error), (own.y, own.error)
     )

@@ -106,7 +106,8 @@ class _Setup:
         return cls(jaxpr, skeletons[0]), inputs
 
     def __call__(self, inputs: Sequence[Array]) -> IVP:
-        return self.skeleton.fill(eval_jaxpr(self.jaxpr, [], *inputs))
+        found = eval_jaxpr(self.jaxpr, [], *inputs)
+        return self.skeleton.fill(map(jnp.asarray, found))
 
     def reached(self, flags: Sequence[bool]) -> IVP:
         """For each leaf, whether it has a derivative by the flagged inputs."""

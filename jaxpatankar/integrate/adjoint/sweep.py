@@ -25,13 +25,14 @@ from ..loop.state import IVP, LoopState
 from ..loop.step import Piece, Step
 from ..loop.stops import Stops
 from ..loop.tables import choose, empty_table, only_if, read_row, write_row
+from .checkpoints import Checkpoints
 from .review import DerivativeReviewer, start_derivative
 from .seeds import pull_back_last_outputs, pull_back_outputs, read_seed
 
-# With full segments, a solve of up to 8000 steps is then replayed only twice.
-_CHECKPOINTS = 40
 # A segment has up to this many steps, and fewer if they would hold more numbers.
-_SEGMENT_STEPS, _SEGMENT_NUMBERS = 200, 2**21
+_SEGMENT_STEPS, _SEGMENT_NUMBERS = 1024, 2**21
+# Plain JAX has a tape for every member, where a kernel has one for each thread.
+_SEGMENT_STEPS_IF_PLAIN = 200
 
 _Fields = tuple[Scheme, Model, Events | None]
 _Point = tuple[Array | None, Vector]
@@ -54,12 +55,10 @@ class _Sweep(NamedTuple):
     target: Array
     """The last segment that has not been pulled back through."""
     here: _Checkpoint
-    checkpoints: _Checkpoint
+    checkpoints: Checkpoints[_Checkpoint]
     tape: Record
     sums: _Cotangents
     ok: Array
-    stride: Array
-    """So many segments lie between two checkpoints."""
 
 
 def _fields(ivp: IVP) -> _Fields:
@@ -176,8 +175,8 @@ def sweep(
 ) -> tuple[IVP, Array]:
     """Replay the segments, pulling back through each in turn from the last.
 
-    `code` and `iterations` are those of the forward solve. The latter only spaces the
-    checkpoints: the result is right even if the replay takes other steps.
+    `code` and `iterations` are those of the forward solve. The latter only cuts the
+    segments: the result is right even if the replay takes other steps.
 
     Returns:
         The cotangents that are wanted, and whether the replay succeeded.
@@ -185,14 +184,14 @@ def sweep(
     ivp, state, reviewer = start_derivative(ivp, wanted, code)
     iterations = most_in_any_member(iterations)
     size = sum(x.size for x in ivp.y0)
-    length = max(16, min(_SEGMENT_STEPS, _SEGMENT_NUMBERS // size))
-    # The last segment is replayed only once, so the short one goes first.
-    first = (iterations - 1) % length + 1
+    most = _SEGMENT_STEPS if ivp.model.packing.native else _SEGMENT_STEPS_IF_PLAIN
+    length = max(16, min(most, _SEGMENT_NUMBERS // size))
+    # The last segment is replayed only once, so a short one goes first.
+    first = jnp.where(iterations > length, (iterations - 1) % length + 1, length)
 
     def visit(sweep: _Sweep) -> _Sweep:
-        segment, target, here, checkpoints, tape, sums, ok, stride = sweep
-        slot = jnp.where(segment % stride == 0, segment // stride, _CHECKPOINTS)
-        checkpoints = write_row(checkpoints, jnp.minimum(slot, _CHECKPOINTS), here)
+        segment, target, here, checkpoints, tape, sums, ok = sweep
+        checkpoints = checkpoints.keep(segment, here)
         limit = jnp.where(segment == 0, first, length)
         start = Progress(*here, jnp.int32(0), None, tape)
         state, reviewer, count, _, tape = time_loop(ivp, start, limit)
@@ -208,16 +207,12 @@ def sweep(
 
         last = (jnp.where(turns, count, 0), state.y, sums)
         *_, sums = lax.while_loop(lambda carry: carry[0] > 0, back, last)
-        # A replay that is far longer than its solve spaces its checkpoints anew.
-        overrun = turns & (segment > (_CHECKPOINTS + 4) * stride)
-        slot = jnp.clip((segment - 1) // stride, 0, _CHECKPOINTS - 1)
-        slot = jnp.where(overrun, 0, slot)
-        stride = jnp.where(overrun, segment // _CHECKPOINTS + 1, stride)
+        kept, checkpoint = checkpoints.last_up_to(segment - 1)
         onwards = (segment + 1, target, (state, reviewer))
-        backwards = (slot * stride, segment - 1, read_row(checkpoints, slot))
+        backwards = (kept, segment - 1, checkpoint)
         ok &= state.code == 0
         place = choose(turns, backwards, onwards)
-        return _Sweep(*place, checkpoints, tape, sums, ok, stride)
+        return _Sweep(*place, checkpoints, tape, sums, ok)
 
     varied = eqx.filter(ivp, wanted)
     zeros = jax.tree.map(jnp.zeros_like, (_fields(varied), varied.stops, varied.times))
@@ -226,13 +221,12 @@ def sweep(
         jnp.int32(0),
         jnp.int32(2**31 - 1),
         (state, reviewer),
-        empty_table(_CHECKPOINTS + 1, (state, reviewer)),
+        Checkpoints.empty((state, reviewer)),
         _empty_tape(ivp, state, reviewer, length),
         _Cotangents(last, _at_end(ivp, seeds, y_end, rows_at_end), *zeros),
         jnp.asarray(True),
-        iterations // (length * _CHECKPOINTS) + 1,
     )
-    *_, sums, ok, _ = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start)
+    *_, sums, ok = lax.while_loop(lambda sweep: sweep.target >= 0, visit, start)
     stops, started = sums.stops, state.code == 0
     y = _with_output(ivp, sums.y, seeds, 0, started)
     if stops.start is not None:

@@ -58,6 +58,7 @@ class Progress(NamedTuple):
     state: LoopState
     reviewer: Reviewer | None
     iterations: Array
+    """Those that count: one that leaves no trace in any member needs no record."""
     outputs: Vector | None
     tape: Record | None
 
@@ -72,20 +73,23 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
     proposal = _propose(frozen, lax.stop_gradient(interval), old)
     next_output = old.cursor and read_row(ivp.times, old.cursor.row)
     step = Step.of(proposal, ivp.model, interval, state.y, next_output)
-    trial = _take(ivp, old, step)
+    trial = take(ivp, step, jnp.asarray(_needs_interpolant(ivp, old, step)))
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:
         reviewer, verdict = reviewer.review(frozen, old, *seen, verdict)
     state, record = _keep(ivp, state, step, trial, verdict)
 
+    counts = record.outcome.accepted
     if verdict.saving is not None and old.cursor is not None:
         piece = step.piece(trial)
         cursor, outputs = write_outputs(ivp, old.cursor, piece, verdict.saving, outputs)
         state = state._replace(cursor=cursor)
         record = record._replace(rows=(old.cursor.row, cursor.row))
+        counts |= cursor.row > old.cursor.row
     tape = tape and write_row(tape, iterations, record)
-    return Progress(state, reviewer, iterations + 1, outputs, tape), record
+    iterations += (in_any_member(counts) | record.all_arrived).astype(jnp.int32)
+    return Progress(state, reviewer, iterations, outputs, tape), record
 
 
 @traced_once
@@ -107,16 +111,20 @@ def _propose(ivp: IVP, interval: Stops, old: LoopState) -> Proposal:
     return proposal
 
 
+def _needs_interpolant(ivp: IVP, old: LoopState, step: Step) -> Array | bool:
+    if ivp.has_triggers or old.cursor is None:
+        return ivp.has_triggers
+    return in_any_member(old.active & (old.cursor.time <= lax.stop_gradient(step.end)))
+
+
 @traced_once
-def _take(ivp: IVP, old: LoopState, step: Step) -> Trial:
-    """The scheme's step, with an interpolant if a trigger or an output needs one."""
-    needs = None
-    if ivp.has_triggers:
-        needs = Needs(error=old.cursor is not None, slope=True)
-    elif old.cursor is not None:
-        has_output = old.active & (old.cursor.time <= lax.stop_gradient(step.end))
-        needs = Needs(error=True, only_if=in_any_member(has_output))
-    return try_step(ivp.scheme, step.model, step.t, step.y, step.dt, needs)
+def take(ivp: IVP, step: Step, interpolates: Array) -> Trial:
+    """The scheme's step, with an interpolant if a trigger or an output may need one."""
+    needs, has_outputs = None, ivp.times is not None
+    if ivp.has_triggers or has_outputs:
+        needs = Needs(has_outputs, ivp.has_triggers, only_if=interpolates)
+    trial = try_step(ivp.scheme, step.model, step.t, step.y, step.dt, needs)
+    return trial._replace(embedded=None, stages=(), weights=())
 
 
 @traced_once

@@ -42,7 +42,7 @@ class Result(NamedTuple):
     below_zero: Array | None
     """For each species that is followed there, whether it went."""
     iterations: Array
-    """How often the loop's body ran, for all members together."""
+    """As in `Progress`, for all members together."""
     rows_at_end: tuple[Array, Array] | None
     """The range of the outputs between steps that are `y_end`."""
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import jaxpatankar as jp
-from jaxpatankar.integrate.adjoint import sweep
+from jaxpatankar.integrate.adjoint import checkpoints, sweep
 
 from ...models import DECAY, central_differences, forced
 from ..marks import both_modes
@@ -114,7 +114,7 @@ def test_long_runs_have_the_exact_gradient_in_flat_memory():
     # The number of steps is traced, so one program with one workspace serves them all.
     gradient = jax.jit(jax.grad(end)).lower(1.0, 0.1).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 100_000
-    capacity = sweep._SEGMENT_STEPS * sweep._CHECKPOINTS
+    capacity = sweep._SEGMENT_STEPS * checkpoints._SLOTS
     for steps in (10, 190, 200, 1000, 10 * round(0.35 * capacity)):
         exact = sum(-t * (1 + 1 / steps) ** (-t * steps - 1) for t in (0.3, 1))
         assert gradient(1.0, 1 / steps) == pytest.approx(exact, rel=1e-9)
