@@ -68,7 +68,7 @@ class Description:
         if isinstance(rates, Traced):
             return rates
         packing = dataclasses.replace(packing, native=False)
-        return Traced.of(lambda t, y: rates.each(packing, packing.pack(y)), packing)
+        return Traced.of(lambda t, y: rates.each(packing, t, packing.pack(y)), packing)
 
     @functools.cached_property
     def species(self) -> np.ndarray:
@@ -122,8 +122,8 @@ class Description:
         if self.packing.grid or self.spatial:
             raise ValueError("Only a system of one cell can be repeated over a grid.")
         packing, rates = dataclasses.replace(self.packing, grid=grid), self.rates
-        if isinstance(rates, Traced):
-            mapped = rates
+        if isinstance(rates, Traced) or rates.forcing:
+            mapped = rates = self.traced
             for _ in grid:
                 mapped = jax.vmap(mapped, (None, -1), -1)
             rates = Traced.of(mapped, dataclasses.replace(rates.packing, grid=grid))

@@ -74,7 +74,8 @@ class _Layout:
     def __init__(self, description: Description) -> None:
         self._description, rates = description, description.rates
         self._packing, self._cells = description.packing, description.cells
-        self._discrete = () if isinstance(rates, MassAction) else rates.discrete
+        traced = rates.forcing if isinstance(rates, MassAction) else rates
+        self._discrete = traced.discrete if traced else ()
 
     @functools.cached_property
     def separate(self) -> tuple[Program, Sparsity]:
@@ -95,7 +96,7 @@ class _Layout:
     def _each(self, t: Array, y: Vector, *discrete: Array) -> Rates:
         rates, cells = self._description.rates, self._cells
         if isinstance(rates, MassAction):
-            return dict(zip(self._keys, rates.each(self._packing, y)))
+            return dict(zip(self._keys, rates.each(self._packing, t, y, *discrete)))
         if cells:
             rows = (
                 [x] if x.shape == cells else jnp.unstack(x.reshape(-1, *cells))
@@ -125,7 +126,8 @@ class _Layout:
         own, like = self._description, self._packing.stack().abstract()
         if isinstance(own.rates, MassAction):
             copies = like * len(own.rates.species)
-            program = Program.trace(own.rates.stacked(self._packing), copies)
+            rates = own.rates.stacked(self._packing)
+            program = Program.trace(rates, copies, self._discrete)
         else:
             program = Program.trace(self._blocks, like, self._discrete)
         if own.signed:

@@ -145,11 +145,9 @@ class Linearisation(NamedTuple):
 
     def _terms(self, scale: Array) -> Array:
         """The slopes from which a sparse Jacobian is assembled."""
-        jacobian, steps = (
-            self.model.jacobian,
-            tuple(scale * x for x in self.smooth[:-1]),
-        )
+        jacobian = self.model.jacobian
         assert jacobian is not None
+        steps = tuple(scale * x for x in self.smooth[:-1])
         if jacobian.colours is None:
             return self._along_copies(steps[0])
         return self._along_colours(steps, jacobian.colours, jacobian.of_rates)

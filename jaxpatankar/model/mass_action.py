@@ -14,6 +14,7 @@ from ..linear.network import Rates
 from ..linear.vectors import Vector
 from ..native import stack
 from .packing import Packing
+from .traced import Traced
 
 Constant = float | Array | np.ndarray
 Factors = Sequence[tuple[int, float]]
@@ -27,25 +28,38 @@ class MassAction(NamedTuple):
 
     constants: Sequence[Constant]
     factors: Sequence[Factors]
+    forcing: Traced | None = None
+    """The constants of the last rates, in one block, if they depend on the time."""
 
-    def each(self, packing: Packing, y: Vector) -> list[Array]:
+    def each(
+        self, packing: Packing, t: Array, y: Vector, *discrete: Array
+    ) -> list[Array]:
         """One array for each rate, from a state with one leaf a species."""
+        ks = _on_grid(self.constants, packing)
+        ks += jnp.unstack(self._forced(t, y, discrete)) if self.forcing else ()
         return [
             math.prod((y[i] if p == 1 else y[i] ** p for i, p in terms), start=k)
-            for k, terms in zip(_on_grid(self.constants, packing), self.factors)
+            for k, terms in zip(ks, self.factors)
         ]
+
+    def _forced(self, t: Array, y: Vector, discrete: Sequence[Array]) -> Array:
+        assert self.forcing is not None
+        return self.forcing.of_packed(t, tuple(map(jnp.zeros_like, y)), *discrete)[0]
 
     @property
     def species(self) -> np.ndarray:
         """For each factor in turn, the species that it is in each rate, or else -1."""
         return np.array([[i for i, _ in slot] for slot in _slots(self.factors)], int)
 
-    def stacked(self, packing: Packing) -> Callable[[Array, Vector], Rates]:
+    def stacked(self, packing: Packing) -> Callable[..., Rates]:
         """The rates along the first axis, from a copy of the state for each factor."""
-        ks = _stacked(self.constants, packing)
+        fixed = _stacked(self.constants, packing)
         factors = [_factor(slot, packing.size) for slot in _slots(self.factors)]
 
-        def rates(t: Array, copies: Vector) -> Rates:
+        def rates(t: Array, copies: Vector, *discrete: Array) -> Rates:
+            ks = fixed
+            if self.forcing:
+                ks = jnp.concatenate([ks, self._forced(t, copies[:1], discrete)])
             return {0: math.prod((f(y) for f, y in zip(factors, copies)), start=ks)}
 
         return rates

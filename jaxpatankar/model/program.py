@@ -76,6 +76,8 @@ class _Equations:
     constants: list[Var]
     tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     depends: dict[RateKey, frozenset[int]]
+    of_state: set[Var]
+    """The values that depend on y."""
     leaves: int
     has_steepness: bool
     """Whether that is its last input."""
@@ -105,7 +107,7 @@ class _Equations:
         """For long code, a function that is traced, differentiated and compiled once.
 
         It takes the constants with `None` for those that are joined, their array, and
-        the inputs. Its pull-back starts afresh: to pass on residuals would cost as much.
+        the inputs. Its pull-back starts afresh, as residuals would cost as much.
         """
         if len(self.eqns) < _FEWEST_IF_LONG:
             return None
@@ -176,8 +178,10 @@ class Program(eqx.Module):
         tree = jax.tree.structure(shapes)
         own = frozenset(range(TIME, len(like)))
         depends = jax.tree.unflatten(tree, [x & own for x in results])
+        state = own - {TIME}
+        of_state = {x for x, some in reach.found.items() if some & state}
         code = _Equations(
-            jaxpr, varying, constants, tree, depends, len(like), has_steepness
+            jaxpr, varying, constants, tree, depends, of_state, len(like), has_steepness
         )
         return cls([jnp.asarray(values[x]) for x in constants], code)
 
@@ -251,10 +255,14 @@ class Program(eqx.Module):
 
     @property
     def is_polynomial(self) -> bool:
-        """Whether the rates are piecewise polynomials, whose slopes are finite."""
+        """Whether the rates are piecewise polynomials of y, with finite slopes in t."""
         constants = set(self.code.constants)
 
         def is_polynomial(eqn: JaxprEqn) -> bool:
+            is_tame = has(eqn, Trait.WAVE | Trait.JUMPS | Trait.BENDS)
+            is_tame |= not any(map(is_float, eqn.outvars))
+            if is_tame and self.code.of_state.isdisjoint(eqn.outvars):
+                return True
             if name_of(eqn) == "div":
                 return constants.issuperset(_variables(eqn.invars[1:]))
             if name_of(eqn) == "scatter" and eqn.params["update_jaxpr"]:

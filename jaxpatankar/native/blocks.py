@@ -122,7 +122,7 @@ class _Reader:
         return self._calls[id(eqn)]
 
     def _length(self, source: Jaxpr | ClosedJaxpr) -> int:
-        """The operations in a jaxpr and all that it holds. This counts their callers."""
+        """The operations in a jaxpr and in all that it holds. This counts a caller."""
         jaxpr = _backend.parts(source)[0]
         self._callers[jaxpr] += 1
         if jaxpr not in self._lengths:

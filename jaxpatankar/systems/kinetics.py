@@ -163,6 +163,27 @@ class Kinetics:
         changes = [flow.change for flow in self.guarding.flows]
         return pools.find_pools(changes, len(species), self._conserve, free)
 
+    @functools.cached_property
+    def _mass_action(self) -> dict[int, Reaction] | None:
+        """The reaction of each flow, if no constant depends on more than the time.
+
+        Those whose constants do not change come first.
+        """
+        own, flows = self.mechanism, self.guarding.flows
+        reactions = [x for x in own.reactions if x.change]
+
+        def is_plain(x: Reaction, flow: Flow) -> bool:
+            of_state = any(map(own.varying.get, names_in(x.constant)))
+            is_whole = not (flow.both_ways or flow.demands) and flow.change == x.change
+            return x.mass_action and is_whole and not of_state
+
+        if not own.is_mass_action and not (
+            0 < len(flows) == len(reactions) and all(map(is_plain, reactions, flows))
+        ):
+            return None
+        numbered = enumerate(reactions)
+        return dict(sorted(numbered, key=lambda pair: own.varies(pair[1].constant)))
+
     def order(self, packing: Packing) -> list[str]:
         """The species, as a state has them."""
         return list(map(str, packing.names or self.mechanism.species))
@@ -174,6 +195,8 @@ class Kinetics:
         index = {name: k for k, name in enumerate(order)}
         position = [index[name] for name in own.species]
         weights = [w for _, w in sorted(zip(position, self.pools.weights()))]
+        if reactions := self._mass_action:
+            flows = [flows[k] for k in reactions]
         flows = sorted(flows, key=lambda flow: flow.both_ways)
         one_way = sum(not flow.both_ways for flow in flows)
         changes = [flow.change for flow in flows]
@@ -185,23 +208,37 @@ class Kinetics:
         ]
         changes = [{place[i]: float(count) for i, count in x.items()} for x in changes]
         stoichiometry = Stoichiometry.of_reactions(changes, transfers, len(order))
-        formulas = self.evaluation([x.rate for x in flows], args, order, packing.dtype)
 
-        def evaluate(t: Array, y: Array) -> list[Array]:
-            found = formulas.stacked(t, y)
-            if one_way == len(flows):
-                return [found]
-            return [jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])]
+        def evaluation(formulas: Sequence[Formula]) -> Evaluation:
+            return self.evaluation(formulas, args, order, packing.dtype)
 
-        if own.is_mass_action:
-            factors = [_factors(x, position) for x in own.reactions if x.change]
-            rates, laws = MassAction(formulas.each(packing.dtype), factors), None
+        def traced(formulas: Sequence[Formula], one_way: int) -> Traced:
+            stacked = evaluation(formulas).stacked
+
+            def evaluate(t: Array, y: Array) -> list[Array]:
+                found = stacked(t, y)
+                if one_way == len(formulas):
+                    return [found]
+                return [jnp.concatenate([found[:one_way], *both_ways(found[one_way:])])]
+
+            return Traced.of(evaluate, packing.unnamed())
+
+        if reactions is None:
+            rates = traced([x.rate for x in flows], one_way)
         else:
+            ks = [x.constant for x in reactions.values()]
+            count = sum(not own.varies(k) for k in ks)
+            rates = MassAction(
+                evaluation(ks[:count]).each(packing.dtype),
+                [_factors(x, position) for x in reactions.values()],
+                traced(ks[count:], len(ks) - count) if ks[count:] else None,
+            )
+        laws = None
+        if not own.is_mass_action:
             demands = [(k, place[i]) for k, x in enumerate(flows) for i in x.demands]
             back = enumerate(flows[one_way:], len(flows))
             demands += [(k, place[i]) for k, x in back for i in x.reverse_demands]
             laws = RateLaws(demands, [k for k, x in enumerate(flows) if x.reversible])
-            rates = Traced.of(evaluate, packing.unnamed())
         weights = np.array(weights)
         return Description(
             packing, rates, stoichiometry, weights, local=True, laws=laws

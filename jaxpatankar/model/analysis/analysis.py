@@ -55,23 +55,33 @@ def analyse(
     if steps is None:
         return Analysis(description, Facts())
     facts = Facts(adaptive, either_way, regrowth=find_regrowth(description))
-    if isinstance(rates := description.rates, MassAction):
-        return Analysis(description, facts)
-
-    demands, may_hide = find_demands(description)
-    # A Patankar solve limits a flow, but not all that a reaction does.
-    if demands and (linearised or laws is not None):
-        rates = Traced.of(demands.limited, rates.packing, ())
+    rates, demands, may_hide = description.rates, None, laws is not None
+    if not isinstance(rates, MassAction):
+        demands, may_hide = find_demands(description)
+        # A Patankar solve limits a flow, but not all that a reaction does.
+        if demands and (linearised or laws is not None):
+            rates = Traced.of(demands.limited, rates.packing, ())
     kinks = Input.TIME if adaptive else Input.NONE
-    switching, unwatched = find_switches(rates, description.signed, kinks)
+    rates, switching, unwatched = _with_switches(rates, description.signed, kinks)
     return Analysis(
-        dataclasses.replace(description, rates=switching.rates if switching else rates),
+        dataclasses.replace(description, rates=rates),
         dataclasses.replace(
             facts, may_hide_demands=linearised and may_hide, unwatched=unwatched
         ),
         demands,
         switching,
     )
+
+
+def _with_switches(
+    rates: Traced | MassAction, signed: bool, kinks: Input
+) -> tuple[Traced | MassAction, Switching | None, str | None]:
+    """The rates as they take modes, and the results of `find_switches`."""
+    traced = rates.forcing if isinstance(rates, MassAction) else rates
+    found, unwatched = find_switches(traced, signed, kinks) if traced else (None, None)
+    if found and isinstance(rates, MassAction):
+        return rates._replace(forcing=found.rates), found, unwatched
+    return found.rates if found else rates, found, unwatched
 
 
 def with_demands_limited(description: Description, lag: Array) -> Description:

@@ -45,6 +45,7 @@ class Trait(enum.Flag):
     """It can make an infinite operand finite."""
     SIGMOID = enum.auto()
     EXPONENTIAL = enum.auto()
+    WAVE = enum.auto()
     SUMS = enum.auto()
     """It adds or subtracts, so its result may be a difference."""
 
@@ -70,7 +71,9 @@ asin atanh log1p            ENTRYWISE KEEPS_ZERO PARTIAL
 acos acosh                  ENTRYWISE PARTIAL
 atan erf tanh               ENTRYWISE KEEPS_ZERO SATURATES SIGMOID
 erfc logistic               ENTRYWISE SATURATES SIGMOID
-asinh sin tan               ENTRYWISE KEEPS_ZERO
+asinh tan                   ENTRYWISE KEEPS_ZERO
+sin                         ENTRYWISE KEEPS_ZERO WAVE
+cos                         ENTRYWISE WAVE
 abs                         ENTRYWISE KEEPS_ZERO NON_NEGATIVE BENDS
 max min                     ENTRYWISE KEEPS_ZERO KEEPS_SIGN BENDS SATURATES
 clamp                       ENTRYWISE BENDS SATURATES
@@ -81,7 +84,7 @@ rem sign                    ENTRYWISE JUMPS
 
 and eq is_finite ne not or xor nextafter bitcast_convert_type       ENTRYWISE
 shift_left shift_right_arithmetic shift_right_logical               ENTRYWISE
-atan2 cos acospi asinpi atan2pi atanpi cospi sinpi tanpi            ENTRYWISE
+atan2 acospi asinpi atan2pi atanpi cospi sinpi tanpi                ENTRYWISE
 exp2m1 log2p1 fma fmuladd one_minus_square polynomial               ENTRYWISE
 bessel_i0e bessel_i1e digamma erf_inv igamma igammac lgamma         ENTRYWISE
 polygamma regularized_incomplete_beta zeta                          ENTRYWISE
