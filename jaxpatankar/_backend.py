@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import enum
 import functools
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -134,6 +135,14 @@ def default_platform() -> str:
     return device if isinstance(device, str) else device.platform
 
 
+def tracing_settings() -> tuple[str, ...]:
+    """The settings of JAX's on which a jaxpr may depend, apart from any mesh."""
+    plain = bool | int | str | enum.Enum
+    return tuple(
+        repr(x) if isinstance(x, plain) else "" for x in config.trace_context()
+    )
+
+
 def is_mapped_over_devices() -> bool:
     """Whether we run in a checked `shard_map`, or a `vmap` along an explicit axis."""
     return bool(config._check_vma.value or core.get_axis_env().explicit_mesh_axis_names)
@@ -227,10 +236,10 @@ def opened(closed: ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     inputs = [*source.constvars, *source.invars]
     info = source.debug_info.with_unknown_names()
     jaxpr = Jaxpr([], inputs, source.outvars, source.eqns, source.effects, info)
-    return jaxpr, list(map(_unmarked, closed.consts))
+    return jaxpr, list(map(unmarked, closed.consts))
 
 
-def _unmarked(x: Array) -> Array:
+def unmarked(x: Array) -> Array:
     """A value from outside `without_mesh` says that it varies until it is worked on."""
     varies = isinstance(x, Tracer) and jax.typeof(x).mat.varying
     return x[None].squeeze(0) if varies else x
@@ -300,6 +309,13 @@ def called(eqn: JaxprEqn) -> Call | None:
 
         return Call(jax.make_jaxpr(expanded)(*map(shaped, eqn.invars)), range(count))
     return None
+
+
+def rule_within(eqn: JaxprEqn, folder: str) -> str | None:
+    """Where the derivative of a `custom_jvp` is defined, if that is in this folder."""
+    rule = eqn.params.get("jvp_jaxpr_fun")
+    name, _, place = (rule.debug_info.func_src_info if rule else "").partition(" at ")
+    return f"{name} {place[len(folder) :]}" if place.startswith(folder) else None
 
 
 def _with_one_test(loop: JaxprEqn) -> ClosedJaxpr:

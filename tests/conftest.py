@@ -1,12 +1,16 @@
 import gc
 import os
+import tempfile
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 from .compiling import QUICK_FLAGS
 
 os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
+_CACHE = tempfile.TemporaryDirectory(prefix="jaxpatankar-", ignore_cleanup_errors=True)
+os.environ["JAXPATANKAR_CACHE"] = _CACHE.name
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects that live on, and looking them over takes long.
 gc.set_threshold(200_000, 50, 100)
@@ -19,6 +23,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """The keys of the cache know the package's files, but not what a test patches."""
+    monkeypatch.setenv("JAXPATANKAR_CACHE", "off")
+    return monkeypatch
 
 
 def pytest_collection_modifyitems(items):

@@ -28,6 +28,7 @@ LAYERS = [
     {"linear"},
     {"_jit"},
     {"native"},
+    {"_cache"},
     {"trees"},
     {"_backend", "_collector", "_pytrees", "_types", "_warnings"},
 ]

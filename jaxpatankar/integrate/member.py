@@ -8,6 +8,7 @@ from jax import Array
 from .._types import Args, State
 from ..linear.vectors import Vector, everywhere, largest
 from ..model.model import Model
+from ..native import around_kernel
 from ..systems.base import System
 from ..systems.flows import Flows
 from ..systems.reactions import Reactions, mechanism_of
@@ -27,7 +28,7 @@ _ADJOINTS = {"forward": ForwardMode(), "reverse": ReverseMode()}
 
 def solve_member(system: System, settings: Settings, y0: State, args: Args) -> Solution:
     """Solve for one member, with every argument checked and traced."""
-    problem = Problem(system, settings, *system.filled_in(y0, args))
+    problem = Problem(system, settings, y0, args)
     ivp, result = _ADJOINTS[settings.autodiff].loop(problem)
     packing, ys = ivp.model.packing, result.ys
     ts = jnp.asarray(settings.ts, packing.dtype)
@@ -53,6 +54,12 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
         _ran_dry(ivp.model, result),
         result.below_zero,
     )
+
+
+def solve_whole(system: System, settings: Settings, y0: State, args: Args) -> Solution:
+    """The same with no derivative, so that the cache may spare describing the system."""
+    operands = system, settings, y0, args
+    return around_kernel(solve_member, *operands, why_plain=settings.why_plain)
 
 
 def _within_range(result: Result, y0: Vector, precision: np.dtype) -> Result:

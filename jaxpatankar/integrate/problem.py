@@ -1,13 +1,13 @@
 """From the arguments of a solve to what the time loop takes."""
 
 import dataclasses
-import warnings
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend import default_platform
 from .._types import Args, State
+from .._warnings import warn
 from ..model.layout import NoJacobian
 from ..model.model import Model
 from ..schemes.base import Scheme
@@ -40,9 +40,10 @@ class Problem:
 
     def ivp(self) -> IVP:
         """Describe and analyse the system, trace the events, and lay out the stops."""
-        system, settings, y0 = self.system, self.settings, self.y0
+        system, settings = self.system, self.settings
+        y0, args = system.filled_in(self.y0, self.args)
         uses = [f for event in settings.events for f in (event.when, event.then) if f]
-        args = with_python_arithmetic(system, y0, self.args, uses)
+        args = with_python_arithmetic(system, y0, args, uses)
         scheme, model = scheme_and_model(system, settings, y0, args)
         packing, adapts = model.packing, settings.dt is None
         given, events = jnp.asarray(settings.ts, packing.dtype), None
@@ -100,11 +101,10 @@ def scheme_and_model(
     except NoJacobian as error:
         if settings.scheme is not None or packing.signed:
             raise
-        warnings.warn(
+        warn(
             f"{error} This solve uses MPRK43I, which can be far off if fast flows "
             "nearly cancel, as in stiff chemistry. If none do, pass "
-            "`scheme=jp.MPRK43I()` to silence this.",
-            stacklevel=1,
+            "`scheme=jp.MPRK43I()` to silence this."
         )
     scheme = MPRK43I(1.0, 0.5)
     return scheme, scheme.model_of(description, settings.linear_solver, steps)

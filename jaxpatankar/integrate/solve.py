@@ -19,9 +19,10 @@ from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state, require_start
+from ..systems.reactions import Reactions
 from .adjoint.reverse import explaining_forward_mode
 from .events.event import Event
-from .member import solve_member
+from .member import solve_member, solve_whole
 from .options import checked_settings, options_among
 from .results.reporting import reported
 from .solution import Solution
@@ -104,11 +105,13 @@ def solve(
     require_start(system, y0, "y0")
     settings = checked_settings(float_type(y0), ts, options)
     type(system).review(system, y0, args, settings.dosed)
+    fn = solve_member
     if is_eager() and not settings.events:  # An event gets `args` as they are.
         y0, args = type(system).gathered(system, y0, args, not settings.why_plain)
+        fn = solve_whole if isinstance(system, Reactions) else fn
     with explaining_forward_mode():
         solution = call_compiled(
-            solve_member,
+            fn,
             (system, settings, y0),
             args,
             settings.why_plain,

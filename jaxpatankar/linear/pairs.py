@@ -1,5 +1,6 @@
 """Networks whose species are stacked, with a list of flows between fixed pairs."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -58,13 +59,16 @@ class PairNetwork(Network):
         self._weights = weights.reshape(-1, *[1] * len(cells))
         self._ends = {FORWARD: (src, dst), BACKWARD: (dst, src)}
         self._solver_for = solver_for
-        self._solvers: dict[tuple[Pair, ...], StageSolver] = {}
         self._leaves = {
             key: Product.taking(donors, self._size, unroll).transpose
             for key, (donors, _) in self._ends.items()
         }
         enters, leaves = (self._leaves[key].matrix for key in (BACKWARD, FORWARD))
         self._incidence = Product(enters - leaves, unroll)
+
+    @functools.cached_property
+    def _solvers(self) -> dict[tuple[Pair, ...], StageSolver]:
+        return {}
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
         if key == FORWARD:

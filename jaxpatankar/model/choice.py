@@ -13,7 +13,7 @@ from ..linear.dense import solve_by_lu
 from ..linear.fill import Limits, TooLarge
 from ..linear.network import Pair, RateKey
 from ..linear.ordering import least_fill
-from ..linear.pairs import SolverFor, StageSolver
+from ..linear.pairs import StageSolver
 from ..linear.sparse_elimination import SparseElimination
 from ..linear.stoichiometry import Effect
 from ..native import MOST_IN_REGISTERS
@@ -145,29 +145,27 @@ def _gains_by_stacking(description: Description) -> bool:
     return packing.native and not packing.grid and packing.size > MOST_IN_REGISTERS
 
 
-def stage_solver(choice: Choice) -> SolverFor:
-    """What makes the solver for a list of flows, or refuses one that is too large."""
-
-    def solver_for(src: np.ndarray, dst: np.ndarray, size: int) -> StageSolver:
-        if choice.solver == "banded":
-            return BandElimination(src, dst, size)
-        if choice.solver == "dense":
-            if size**2 > _STAGE_LIMITS.entries:
-                raise ValueError(
-                    f"`linear_solver='dense'` would need {32e-9 * size**2:,.1f} GB of "
-                    f"memory for {size:,} components. Leave it out, for a sparse solve."
-                )
-            return functools.partial(solve_by_lu, src, dst)
-        try:
-            return SparseElimination(src, dst, size, _STAGE_LIMITS, choice.unroll)
-        except TooLarge as error:
+def stage_solver(
+    choice: Choice, src: np.ndarray, dst: np.ndarray, size: int
+) -> StageSolver:
+    """The solver for a list of flows. It refuses one that is too large."""
+    if choice.solver == "banded":
+        return BandElimination(src, dst, size)
+    if choice.solver == "dense":
+        if size**2 > _STAGE_LIMITS.entries:
             raise ValueError(
-                f"The pattern of flows is too wide to solve: with its {size:,} "
-                f"components reordered, the factors would still {error}. Use a coarser "
-                "grid, or fewer flows between distant components."
-            ) from None
-
-    return solver_for
+                f"`linear_solver='dense'` would need {32e-9 * size**2:,.1f} GB of "
+                f"memory for {size:,} components. Leave it out, for a sparse solve."
+            )
+        return functools.partial(solve_by_lu, src, dst)
+    try:
+        return SparseElimination(src, dst, size, _STAGE_LIMITS, choice.unroll)
+    except TooLarge as error:
+        raise ValueError(
+            f"The pattern of flows is too wide to solve: with its {size:,} "
+            f"components reordered, the factors would still {error}. Use a coarser "
+            "grid, or fewer flows between distant components."
+        ) from None
 
 
 def reason_for_plain_jax(linear_solver: LinearSolver, backend: Backend) -> str | None:

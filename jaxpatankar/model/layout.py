@@ -133,7 +133,7 @@ class _Layout:
         if own.signed:
             return program, TermNetwork()
         rows = [shape[0] for shape in program.shapes]
-        solving = stage_solver(choice), choice.unroll
+        solving = functools.partial(stage_solver, choice), choice.unroll
         return program, ListedNetwork(
             own.stoichiometry, rows, own.weights, own.cells, *solving
         )

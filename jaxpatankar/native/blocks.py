@@ -24,8 +24,10 @@ from .._backend import (
 from .routines import routine_p
 from .values import SCALAR_TYPES
 
+KERNEL = "jaxpatankar_kernel"
+STACKING = {"jaxpatankar_stack": "stack", "jaxpatankar_unstack": "unstack"}
 EMPTY = ("empty", "empty2")
-_IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
+IDENTITIES = {"copy", "optimization_barrier", "stop_gradient"}
 # Parameters that say how fast or where to compute, and not what.
 _HINTS = {"accuracy", "indices_are_sorted", "memory_space", "out_sharding", "precision"}
 _HINTS |= {"sharding", "unique_indices", "weak_type"}
@@ -117,6 +119,8 @@ class _Reader:
             if key not in self._routines:
                 self._routines[key] = routine.narrow(*shapes)
             return Call(self._routines[key], range(len(shapes)))
+        if _backend.name_of(eqn) == KERNEL and not any(eqn.params["batched"]):
+            return Call(eqn.params["body"].closed, range(len(eqn.invars)))
         if id(eqn) not in self._calls:
             self._calls[id(eqn)] = _backend.called(eqn)
         return self._calls[id(eqn)]
@@ -199,9 +203,11 @@ class _Reader:
                 name, operands = "call", [operands[k] for k in call.operands]
             if call and not self._is_shared(call.jaxpr):
                 results = self._inline(call.jaxpr, operands, within, into)
-            elif name not in _IDENTITIES:
+            elif name not in IDENTITIES:
                 results = [_variable(x.aval) for x in eqn.outvars]
                 inner, params = ([call.jaxpr], {}) if call else _control(eqn)
+                if name in STACKING:
+                    name, params = STACKING[name], {"axis": 0}
                 operation = Operation(name, operands, results, params, trusted=within)
                 into.append((operation, inner))
             known |= zip(eqn.outvars, results)

@@ -24,6 +24,8 @@ _FLOAT |= {"div": "fdiv", "rem": "frem"}
 _SIGNED = {"div": "sdiv", "rem": "srem"}
 _UNSIGNED = {"div": "udiv", "rem": "urem"}
 _NEUTRAL = {("add", 0), ("sub", 0), ("mul", 1), ("udiv", 1)}
+# LLVM's time for instructions with no branch among them can grow like their cube.
+_LONGEST_RUN = 1000
 
 
 class _Scope:
@@ -51,18 +53,27 @@ class Code:
         self.declarations: dict[str, str] = {}
         self.definitions: dict[str, str] = {}
         """The name of each finished function of the module, by the rest of its text."""
+        self._is_called = False
         self._begin()
 
     def _begin(self) -> None:
         self._scopes = [_Scope(0)]
         self._written: dict[str, Value] = {}
-        self._numbers = itertools.count()
+        self._numbers, self._run_start = itertools.count(), 0
 
     def callee(self) -> "Code":
         """Another function of the same module."""
         other = copy.copy(self)
+        other._is_called = True
         other._begin()
         return other
+
+    def has_run_long(self) -> bool:
+        """Whether much has been written outside all loops since this was last true."""
+        (first, *inner), start = self._scopes, self._run_start
+        if is_long := not inner and len(first.lines) > start + _LONGEST_RUN:
+            self._run_start = len(first.lines)
+        return is_long
 
     def text(self) -> str:
         """The instructions so far."""
@@ -268,6 +279,18 @@ class Code:
             self.declarations[function] = declaration
         call = f"call {result} @{function}({', '.join(map(str, operands))})"
         return self.pure(call, dtype, lanes, *operands)
+
+    def applied(self, write: Callable[[Value], Value], x: Value) -> Value:
+        """`write(x)`, which is a call where it runs only once, to keep the code short."""
+        if self._is_called or len(self._scopes) > 1:
+            return write(x)
+        name = f'@"{write.__name__} {x.type}"'
+        if name not in self.declarations:
+            own = self.callee()
+            result = write(operand := Value(own, "%x", x.dtype, x.lanes, 0))
+            head = f"define {x.type} {name}({operand}) #0 memory(none)"
+            self.declarations[name] = f"{head} {{\n{own.text()}\nret {result}\n}}"
+        return self.pure(f"call {x.type} {name}({x})", x.dtype, x.lanes, x)
 
     @contextlib.contextmanager
     def _scope(self, is_branch: bool) -> Iterator[list[str]]:

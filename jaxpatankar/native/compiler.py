@@ -56,7 +56,8 @@ def translate(
     double = any(x.dtype == FLOAT64 for op in operations for x in op.outputs)
     bits = 64 if double else 32
     lanes = vector_bits // bits
-    is_short = len(operations) <= _MOST_OPERATIONS_IF_SHORT
+    loops = [x for op in block.operations for own in op.blocks for x in own.walk()]
+    is_short = len(loops or operations) <= _MOST_OPERATIONS_IF_SHORT
     largest = max((math.prod(x.shape) for x in block.outputs), default=0)
     # Two vectors also share the work of reading an index table.
     reads_tables = any(op.trusted and op.blocks for op in operations)
@@ -81,6 +82,11 @@ nounwind alignstack={vector_bits // 8} "prefer-vector-width"="{vector_bits}"
 """
     members = lanes if arrays.batched else 1
     return Source(text, members, arrays.scratch_bytes, arrays.tables.constants)
+
+
+def count_like(count: int, vector_bits: int) -> int:
+    """The least number of members that gets the same module."""
+    return min(count, vector_bits // 32 + 1)
 
 
 def _tables_among_results(block: Block) -> dict[Variable, int]:

@@ -8,7 +8,6 @@ executable, the kernel is bound to it, and stays in memory until XLA destroys it
 import ctypes
 import dataclasses
 import functools
-import hashlib
 import os
 import pickle
 import re
@@ -28,7 +27,8 @@ from jax import Array
 
 from .blocks import Unsupported
 from .compiler import Source
-from .machine import Library, host
+from .machine import Library
+from .modules import Compilable, compilable
 from .special import C_FUNCTIONS
 
 RUNTIME = Path(__file__).with_name("runtime.ll")
@@ -67,10 +67,11 @@ class _Entry(ctypes.Structure):
 class _Loaded:
     """A module in memory, with the tables that it reads."""
 
-    def __init__(self, source: Source, digest: bytes) -> None:
-        self._library, self._constants = Library(source.text), source.constants
+    def __init__(self, found: Compilable) -> None:
+        digest, _, _, constants = found.module
+        self._library, self._constants = Library(found.code()), constants
         address = self._library.address
-        for name, array in source.constants.items():
+        for name, array in constants.items():
             c_void_p.from_address(address(name)).value = array.ctypes.data
         self.entry = _Entry(None, 0, address("kernel"), tuple(digest))
 
@@ -109,7 +110,8 @@ class Runtime:
     """The handlers, and the kernels that they may be asked for. It is never freed."""
 
     def __init__(self, version: tuple[int, int]) -> None:
-        self.library = Library(RUNTIME.read_text("utf-8"))
+        source = Source(RUNTIME.read_text("utf-8"), 0, 0, {})
+        self.library = Library(compilable(source).code())
         self.kernels: dict[bytes, _Loaded] = {}
         self._claims = weakref.WeakValueDictionary[bytes, Kernel]()
         self._lock = threading.RLock()
@@ -134,14 +136,13 @@ class Runtime:
         jax.ffi.register_ffi_type(_TARGET, {k: capsule(v) for k, v in state.items()})  # pyright: ignore[reportArgumentType]
         jax.ffi.register_ffi_target(_TARGET, handlers)
 
-    def load(self, source: Source) -> Kernel:
-        """Compile a module, unless it is in memory already."""
-        identity = f"{host()}{source.members} {source.scratch_bytes}{source.text}"
-        digest = hashlib.sha256(identity.encode()).digest()
-        claim = Kernel(digest, source.members, source.scratch_bytes)
+    def load(self, found: Compilable) -> Kernel:
+        """Bring a module into memory, unless it is there already."""
+        digest, members, scratch_bytes, _ = found.module
+        claim = Kernel(digest, members, scratch_bytes)
         with self._lock:
             claim = self._claims.setdefault(digest, claim)
-        loaded = self.kernels.get(digest) or _Loaded(source, digest)
+        loaded = self.kernels.get(digest) or _Loaded(found)
         self._enlist(self.kernels.setdefault(digest, loaded).entry)
         self.forget_released()
         return claim

@@ -31,6 +31,11 @@ def _parameters(name: str) -> frozenset[str]:
     return frozenset(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
 
 
+def is_plain_operation(name: str) -> bool:
+    """Whether the compiler knows a primitive, whose work is no more than its size."""
+    return name in _ALL and name != "dot_general"
+
+
 def _require_known(operation: Operation) -> None:
     name, params = operation.name, operation.params
     if name not in _ALL:
@@ -112,6 +117,8 @@ class Interpreter:
 
         arrays.frames.append(frame)
         for operation in block.operations:
+            if self._code.has_run_long():
+                self._leave_if_interrupted()
             operands = list(map(read, operation.inputs))
             for x in operation.last_uses:
                 frame.pop(x, None)
@@ -172,10 +179,13 @@ class Interpreter:
         carried = _Carried(self._arrays, variables, homes)
         return carried, carried.registers(start)
 
-    def _leave_if_interrupted(self, loop: Operation) -> None:
+    def _begin_round(self, loop: Operation) -> None:
         inner = (x for block in loop.blocks for x in block.walk())
-        if loop.trusted and sum(bool(x.blocks) for x in inner) < 2:
-            return  # It is over in a moment.
+        # Any other is over in a moment.
+        if not loop.trusted or sum(bool(x.blocks) for x in inner) >= 2:
+            self._leave_if_interrupted()
+
+    def _leave_if_interrupted(self) -> None:
         flag = self._code.here(
             "load atomic i32, ptr %stop monotonic, align 4", INT32, 1
         )
@@ -194,7 +204,7 @@ class Interpreter:
             return self._code.any_lane(flags[0])
 
         def round_(values: list[Value]) -> list[Value]:
-            self._leave_if_interrupted(operation)
+            self._begin_round(operation)
             state = carried.get(values)
             run = functools.partial(self.run, body, [*operands[own:], *state])
             return carried.put(self._only_where(flags[0], run, state))
@@ -211,7 +221,7 @@ class Interpreter:
             return arrays.view(variable, lambda position: x.at([k, *position]), x)
 
         def round_(k: Value, values: list[Value]) -> list[Value]:
-            self._leave_if_interrupted(operation)
+            self._begin_round(operation)
             k = length - 1 - k if params["reverse"] else k
             pairs = zip(body.inputs[first + count :], operands[first:])
             rows = [row(variable, x, k) for variable, x in pairs]

@@ -57,10 +57,9 @@ def _target_machine(processor: Processor) -> llvm.TargetMachine:
 
 
 class Library:
-    """A module as machine code in this process, for as long as this object lives."""
+    """Object code in this process, for as long as this object lives."""
 
-    def __init__(self, text: str) -> None:
-        code = object_code(text, host())
+    def __init__(self, code: bytes) -> None:
         with _lock:
             empty = llvm.parse_assembly("")
             self._engine = llvm.create_mcjit_compiler(empty, _target_machine(host()))

@@ -5,25 +5,42 @@ end is known: through the compiler on the CPU, and as plain JAX wherever that ca
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from .. import _backend
-from .._backend import Jaxpr, Primitive, ShapedArray, eval_jaxpr, jaxprs_in_params, mlir
+from .._backend import (
+    Jaxpr,
+    JaxprEqn,
+    Primitive,
+    ShapedArray,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    mlir,
+)
+from .._cache.keys import key_of
 from .._collector import collector_paused
 from .._pytrees import split
-from .blocks import Unsupported
-from .compiler import Source, translate
+from . import modules
+from .blocks import IDENTITIES, KERNEL, STACKING, Unsupported
+from .body import Body, Shapes
+from .compiler import Source, count_like, translate
 from .ffi import runtime, warn_if_unavailable
+from .interpreter import is_plain_operation
 from .machine import host
+from .modules import Compilable
 
 T = TypeVar("T")
 Flags = tuple[bool, ...]
 
-kernel_p = Primitive("jaxpatankar_kernel")
+# Work on larger arrays is left to XLA, which does it once for all members.
+_MOST_ENTRIES_IF_LIGHT = 2**15
+
+kernel_p = Primitive(KERNEL)
 kernel_p.multiple_results = True
 
 
@@ -33,16 +50,50 @@ def in_kernel(
     """Call `fn`, under any transformation but reverse mode through a while loop.
 
     Args:
-        fn: A function of one member.
+        fn: A function of one member. If it and the operands have a digest, the cache on
+            disk may spare tracing it.
         operands: Its arguments, which may be any pytrees.
         why_plain: A reason to use plain JAX.
     """
+    return _called(fn, operands, why_plain, lambda jaxpr: not jaxpr.effects)
+
+
+def around_kernel(fn: Callable[..., T], *operands: object, why_plain: str | None) -> T:
+    """Likewise for a function that calls a kernel, which takes in any light work.
+
+    XLA would compile each of its hundreds of small operations apart, in every process.
+    """
+    if why_plain or _backend.default_platform() != "cpu":
+        return fn(*operands)
+    return _called(fn, operands, None, _is_light)
+
+
+def _called(
+    fn: Callable[..., T],
+    operands: Sequence[object],
+    why_plain: str | None,
+    is_kernel: Callable[[Jaxpr], bool],
+) -> T:
     arrays, skeleton = split(operands)
+    shapes, key = _of_member(arrays, [False] * len(arrays)), None
+    if not why_plain and _backend.default_platform() == "cpu":
+        types = [(x.shape, x.dtype, x.weak_type) for x in shapes]
+        key = key_of(fn, skeleton, types, _backend.tracing_settings())
+
+    def member(*arrays: Array) -> T:
+        return fn(*skeleton.fill(arrays))
+
+    if (body := Body.kept(member, shapes, key)) is None:
+        body, tracers = Body.traced(member, shapes, key)
+        arrays = [*tracers, *arrays]
+        if not is_kernel(body.closed.jaxpr):
+            return _unflattened(body, jaxpr_as_fun(body.closed)(*arrays))
+        body.keep()
     flags = (False,) * len(arrays)
-    return bind(lambda *arrays: fn(*skeleton.fill(arrays)), arrays, flags, why_plain)
+    results = kernel_p.bind(*arrays, body=body, batched=flags, why_plain=why_plain)
+    return _unflattened(body, results)
 
 
-@collector_paused()
 def bind(
     fn: Callable[..., T],
     operands: Sequence[Array],
@@ -50,30 +101,45 @@ def bind(
     why_plain: str | None,
 ) -> T:
     """Trace `fn` for one member, and call it on all of them."""
-    member = [
+    body, tracers = Body.traced(fn, _of_member(operands, batched), None)
+    flags = (False,) * len(tracers) + batched
+    call = plain if body.closed.effects else kernel_p.bind
+    results = call(*tracers, *operands, body=body, batched=flags, why_plain=why_plain)
+    return _unflattened(body, results)
+
+
+def _of_member(operands: Sequence[Array], batched: Sequence[bool]) -> Shapes:
+    return [
         jax.ShapeDtypeStruct(x.shape[own:], x.dtype, weak_type=x.weak_type)
         for x, own in zip(map(jax.typeof, operands), batched)
     ]
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*member)
-    jaxpr, consts = _backend.opened(closed)
-    operands, batched = [*consts, *operands], (False,) * len(consts) + batched
-    if jaxpr.effects:
-        results = plain(*operands, jaxpr=jaxpr, batched=batched)
-    else:
-        results = kernel_p.bind(
-            *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
+
+
+def _unflattened(body: Body, results: Sequence[Array]) -> PyTree:
+    return jax.tree.structure(body.results).unflatten(results)
+
+
+def _is_light(jaxpr: Jaxpr) -> bool:
+    def is_light(eqn: JaxprEqn) -> bool:
+        if call := _backend.called(eqn):
+            return _is_light(_backend.parts(call.jaxpr)[0])
+        if eqn.primitive is kernel_p:
+            return not any(eqn.params["batched"])
+        name = _backend.name_of(eqn)
+        sizes = (_backend.shaped(x).size for x in eqn.outvars)
+        return name in IDENTITIES or (
+            is_plain_operation(STACKING.get(name, name))
+            and sum(sizes) <= _MOST_ENTRIES_IF_LIGHT
         )
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return not jaxpr.effects and all(map(is_light, jaxpr.eqns))
 
 
 def plain(
-    *operands: Array, jaxpr: Jaxpr, batched: Flags, why_plain: str | None = None
+    *operands: Array, body: Body, batched: Flags, why_plain: str | None = None
 ) -> list[Array]:
     """What a kernel means."""
-
-    def member(*operands: Array) -> list[Array]:
-        return eval_jaxpr(jaxpr, [], *operands)
-
+    member = jaxpr_as_fun(body.closed)
     if not any(batched):
         return member(*operands)
     return jax.vmap(member, [0 if own else None for own in batched])(*operands)
@@ -84,47 +150,59 @@ def _leading(avals: Sequence[ShapedArray], batched: Flags) -> tuple[int, ...]:
 
 
 def _shapes(
-    *avals: ShapedArray, jaxpr: Jaxpr, batched: Flags, why_plain: str | None
+    *avals: ShapedArray, body: Body, batched: Flags, why_plain: str | None
 ) -> list[ShapedArray]:
-    lead = _leading(avals, batched)
-    results = [_backend.shaped(x) for x in jaxpr.outvars]
+    lead, results = _leading(avals, batched), jax.tree.leaves(body.results)
     return [ShapedArray((*lead, *x.shape), x.dtype) for x in results]
 
 
-def source(
-    avals: Sequence[ShapedArray],
-    jaxpr: Jaxpr,
-    batched: Flags,
-    why_plain: str | None,
-) -> Source:
+def _source(count: int, body: Body, batched: Flags, why_plain: str | None) -> Source:
     """The module for a call on the CPU.
 
     Raises:
         Unsupported: The call needs plain JAX.
     """
-    (count,) = _leading(avals, batched) or (1,)
     if why_plain or not count:
         raise Unsupported(why_plain or "there are no members")
     try:
         runtime()
-        return translate(jaxpr, batched, count, host().vector_bits)
+        return translate(body.closed, batched, count, host().vector_bits)
     except Unsupported as error:
         raise Unsupported(f"the compiler cannot be used: {error}") from None
+
+
+def _module(
+    count: int, body: Body, batched: Flags, why_plain: str | None
+) -> Compilable:
+    def key() -> bytes | None:
+        members = count_like(count, host().vector_bits)
+        return body.key and key_of(body.key, batched, members, host())
+
+    # Tracing at last may take the key away.
+    return modules.kept(key()) or modules.compilable(
+        _source(count, body, batched, why_plain), key()
+    )
+
+
+def _kernels(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those in a jaxpr that hold no other."""
+    for eqn in jaxpr.eqns:
+        if eqn.primitive is kernel_p:
+            yield from list(_kernels(eqn.params["body"].closed.jaxpr)) or [eqn]
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _kernels(inner)
 
 
 def why_not_native(jaxpr: Jaxpr) -> str | None:
     """Why some kernel in a jaxpr would run as plain JAX on the CPU, if one would."""
     if jaxpr.effects:
         return "the model has side effects, such as `jax.debug.print`"
-    for eqn in jaxpr.eqns:
-        if eqn.primitive is kernel_p:
-            try:
-                source(list(map(_backend.shaped, eqn.invars)), **eqn.params)
-            except Unsupported as error:
-                return str(error)
-        for inner in jaxprs_in_params(eqn.params):
-            if reason := why_not_native(inner):
-                return reason
+    for eqn in _kernels(jaxpr):
+        avals = list(map(_backend.shaped, eqn.invars))
+        try:
+            _source(*_leading(avals, eqn.params["batched"]) or (1,), **eqn.params)
+        except Unsupported as error:
+            return str(error)
     return None
 
 
@@ -133,13 +211,13 @@ def lower_for_cpu(
     ctx: mlir.LoweringRuleContext,
     operands: Sequence[mlir.ir.Value],
     fn: Callable[..., Sequence[Array]],
-    find_source: Callable[[], Source],
+    find_module: Callable[[], Compilable],
     count: int,
 ) -> Sequence[mlir.ir.Value]:
     """Lower to a call of a module for `count` members, or else to `fn`, its meaning."""
     if not _backend.is_for_export(ctx):
         try:
-            kernel = runtime().load(find_source())
+            kernel = runtime().load(find_module())
         except Unsupported:
             pass
         else:
@@ -156,7 +234,7 @@ def lower_for_cpu(
 def _lower_kernel(
     ctx: mlir.LoweringRuleContext,
     *operands: mlir.ir.Value,
-    jaxpr: Jaxpr,
+    body: Body,
     batched: Flags,
     why_plain: str | None,
 ) -> Sequence[mlir.ir.Value]:
@@ -164,9 +242,9 @@ def _lower_kernel(
         warn_if_unavailable()
     avals = cast(Sequence[ShapedArray], ctx.avals_in)
     (count,) = _leading(avals, batched) or (1,)
-    fn = functools.partial(plain, jaxpr=jaxpr, batched=batched)
-    find_source = functools.partial(source, avals, jaxpr, batched, why_plain)
-    return lower_for_cpu(ctx, operands, fn, find_source, count)
+    fn = functools.partial(plain, body=body, batched=batched)
+    find_module = functools.partial(_module, count, body, batched, why_plain)
+    return lower_for_cpu(ctx, operands, fn, find_module, count)
 
 
 kernel_p.def_impl(plain)

@@ -14,14 +14,15 @@ from jax import Array
 
 from .. import _backend
 from .._backend import Primitive, ShapedArray, ad, batching, mlir
-from .blocks import Unsupported
+from .blocks import STACKING, Unsupported
 from .compiler import Source
+from .modules import compilable
 from .primitive import lower_for_cpu
 
 # XLA compiles fewer arrays than this about as fast as we do.
 _FEWEST = 12
 
-_stack_p, _unstack_p = Primitive("jaxpatankar_stack"), Primitive("jaxpatankar_unstack")
+_stack_p, _unstack_p = map(Primitive, STACKING)
 _stack_p.multiple_results = _unstack_p.multiple_results = True
 
 
@@ -108,7 +109,9 @@ def _register(primitive: Primitive, inverse: Primitive) -> None:
     ) -> Sequence[mlir.ir.Value]:
         whole = (ctx.avals_out if stacks else ctx.avals_in)[0]
         assert isinstance(whole, ShapedArray)
-        return lower_for_cpu(ctx, operands, plain, lambda: _copying(whole, stacks), 1)
+        return lower_for_cpu(
+            ctx, operands, plain, lambda: compilable(_copying(whole, stacks)), 1
+        )
 
     def filled(values: Sequence[Array | ad.Zero]) -> list[Array]:
         zeros = functools.cache(lambda aval: jnp.zeros_like(aval))

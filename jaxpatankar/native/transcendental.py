@@ -64,6 +64,10 @@ def _reduced(x: Value) -> tuple[Value, Value, Value]:
 
 def exp(x: Value) -> Value:
     """e to the x."""
+    return x.code.applied(_exp, x)
+
+
+def _exp(x: Value) -> Value:
     q, first, second = _reduced(x)
     return (q * first + first) * second
 
@@ -79,6 +83,10 @@ def expm1(x: Value) -> Value:
 
 def log(x: Value) -> Value:
     """The natural logarithm."""
+    return x.code.applied(_log, x)
+
+
+def _log(x: Value) -> Value:
     code, info, integer = x.code, np.finfo(x.dtype), _BITS[x.dtype]
     one, root = np.array([1, math.sqrt(0.5)], x.dtype).view(integer).tolist()
     # x = 2^n (1 + f), with 1 + f between √½ and √2.

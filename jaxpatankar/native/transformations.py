@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _backend
-from .._backend import Jaxpr, Tangent, ad, batching, eval_jaxpr
+from .._backend import Tangent, ad, batching, jaxpr_as_fun
+from .body import Body
 from .primitive import Flags, bind, kernel_p
 
 
@@ -17,14 +18,14 @@ def _batch(
     operands: Sequence[Array],
     dims: Sequence[int | None],
     *,
-    jaxpr: Jaxpr,
+    body: Body,
     batched: Flags,
     why_plain: str | None,
 ) -> tuple[Sequence[Array], Sequence[int | None]]:
     """Put the new axis first, merged with the members that there already are."""
     if all(dim is None for dim in dims):
         results = kernel_p.bind(
-            *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
+            *operands, body=body, batched=batched, why_plain=why_plain
         )
         return results, [None] * len(results)
     moved = [
@@ -44,7 +45,7 @@ def _batch(
         merged(x, own) if flag else original
         for original, x, own, flag in zip(operands, moved, batched, flags)
     ]
-    results = kernel_p.bind(*inputs, jaxpr=jaxpr, batched=flags, why_plain=why_plain)
+    results = kernel_p.bind(*inputs, body=body, batched=flags, why_plain=why_plain)
     return [x.reshape(*lead, *x.shape[1:]) for x in results], [0] * len(results)
 
 
@@ -52,14 +53,12 @@ def _jvp(
     operands: Sequence[Array],
     tangents: Sequence[Tangent],
     *,
-    jaxpr: Jaxpr,
+    body: Body,
     batched: Flags,
     why_plain: str | None,
 ) -> tuple[Sequence[Array], list[Tangent]]:
     """Find the tangents by a second call, so that `jax.linearize` can separate them."""
-    results = kernel_p.bind(
-        *operands, jaxpr=jaxpr, batched=batched, why_plain=why_plain
-    )
+    results = kernel_p.bind(*operands, body=body, batched=batched, why_plain=why_plain)
     moving = [k for k, x in enumerate(tangents) if type(x) is not ad.Zero]
 
     def tangent(*inputs: Array) -> list[Array | None]:
@@ -68,7 +67,7 @@ def _jvp(
         def member(*varied: Array) -> list[Array]:
             changes = dict(zip(moving, varied))
             given = (changes.get(k, x) for k, x in enumerate(point))
-            return eval_jaxpr(jaxpr, [], *given)
+            return jaxpr_as_fun(body.closed)(*given)
 
         slopes = jax.jvp(member, tuple(point[k] for k in moving), directions)[1]
         return [x if x.dtype != jax.dtypes.float0 else None for x in slopes]
@@ -84,11 +83,11 @@ def _jvp(
 def _transpose(
     cotangents: Sequence[Tangent],
     *operands: Array,
-    jaxpr: Jaxpr,
+    body: Body,
     batched: Flags,
     why_plain: str | None,
 ) -> list[Array | None]:
-    if _backend.has_while_loop(jaxpr):
+    if _backend.has_while_loop(body.closed.jaxpr):
         raise ValueError(
             "This solve cannot be differentiated in reverse mode: it has "
             "`autodiff='forward'`, or is already under one reverse-mode derivative. "
@@ -101,10 +100,10 @@ def _transpose(
     def pull_back(*inputs: Array) -> tuple[Array, ...]:
         def member(*varied: Array) -> list[Array]:
             given = dict(zip(known, inputs)) | dict(zip(linear, varied))
-            results = eval_jaxpr(jaxpr, [], *map(given.get, sorted(given)))
+            results = jaxpr_as_fun(body.closed)(*map(given.get, sorted(given)))
             return [results[k] for k in seeded]
 
-        zeros = (jnp.zeros_like(_backend.shaped(jaxpr.invars[k])) for k in linear)
+        zeros = (jnp.zeros_like(body.closed.in_avals[k]) for k in linear)
         return jax.vjp(member, *zeros)[1](list(inputs[len(known) :]))
 
     inputs = [*(operands[k] for k in known), *(cotangents[k] for k in seeded)]

@@ -10,6 +10,7 @@ from pathlib import Path
 import equinox as eqx
 from jax import Array
 
+from .._cache.digest import NO_CONTENT
 from .._types import Args, Species, State, WhenEmpty
 from .._warnings import warn
 from ..mechanisms.formats.readers import read_file
@@ -38,7 +39,7 @@ class _Analysis:
     when_empty: WhenEmpty
     mechanism: Mechanism = dataclasses.field(compare=False)
     idle: dict[frozenset[str], list[str]] = dataclasses.field(
-        compare=False, default_factory=dict
+        compare=False, default_factory=dict, metadata=NO_CONTENT
     )
     """The warnings for the last set of species that had amounts."""
 

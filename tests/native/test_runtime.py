@@ -18,7 +18,7 @@ from llvmlite import binding as llvm
 
 import jaxpatankar as jp
 from jaxpatankar._jit import compiled as _compiled
-from jaxpatankar.native import compiler, ffi, in_kernel, machine, primitive
+from jaxpatankar.native import compiler, ffi, in_kernel, machine, modules, primitive
 
 from ..models import DECAY
 from .programs import inputs, program
@@ -99,7 +99,7 @@ def exp_and_program(a, b, i):
 
 def test_the_plainest_cpu_of_this_kind_gets_the_same_results(monkeypatch):
     plainest = machine.Processor(machine.host().triple, "", "")
-    for module in (machine, ffi, primitive):
+    for module in (machine, modules, primitive):
         monkeypatch.setattr(module, "host", lambda: plainest)
     operands = inputs(3, 11, float)
     expected = plainly(

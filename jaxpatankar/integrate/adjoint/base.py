@@ -1,7 +1,7 @@
 """What the two modes of differentiation have in common."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...linear.vectors import Vector
-from ...native import in_kernel
+from ...native import around_kernel, in_kernel
 from ..loop.loop import Result, integrate
 from ..loop.state import IVP
 from ..problem import Problem
+from .setup import Setup
 
 Tree = TypeVar("Tree")
 Inputs = TypeVar("Inputs")
@@ -24,11 +25,16 @@ class Adjoint(abc.ABC):
 
     @abc.abstractmethod
     def loop(self, problem: Problem) -> tuple[IVP, Result]:
-        """The problem as the loop takes it, and the loop's result."""
+        """The `Setup.outline` of a problem, and the loop's result."""
 
 
-def values(ivp: IVP) -> Result:
-    """Run the loop as one kernel, which has no derivative."""
+def values(setup: Setup, inputs: Sequence[Array]) -> Result:
+    """Run the setup and the loop as one kernel, which has no derivative."""
+    return around_kernel(_values, setup, inputs, why_plain=setup.shapes.why_plain)
+
+
+def _values(setup: Setup, inputs: Sequence[Array]) -> Result:
+    ivp = setup(inputs)
     return in_kernel(integrate, ivp, why_plain=ivp.why_plain)
 
 

@@ -1,75 +1,93 @@
 """Forward mode: the loop runs once for the values, and again with a tangent."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...native import in_kernel
+from ...native import around_kernel, in_kernel
 from ..loop.loop import Result, integrate
 from ..loop.state import IVP
 from ..problem import Problem
 from .base import Adjoint, are_known, either, moves_outputs, nan_unless, values
 from .review import start_derivative
+from .setup import Setup
+
+_Direction = list[Array | None]
+_Given = tuple[list[Array], _Direction, Array]
 
 
 class ForwardMode(Adjoint):
     """For `jax.jvp` and `jax.jacfwd`."""
 
     def loop(self, problem: Problem) -> tuple[IVP, Result]:
-        ivp = problem.ivp()
-        return ivp, _loop(ivp)
+        setup, inputs = Setup.trace(problem.ivp)
+        return setup.outline(inputs), _loop(list(inputs), setup=setup)
 
 
 @eqx.filter_custom_jvp
-def _loop(ivp: IVP) -> Result:
-    return values(ivp)
+def _loop(inputs: list[Array], *, setup: Setup) -> Result:
+    return values(setup, inputs)
 
 
 @_loop.def_jvp
-def _(primals: tuple[IVP], tangents: tuple[IVP]) -> tuple[Result, Result]:
-    (ivp,), (direction,), result = primals, tangents, _loop(*primals)
+def _(
+    primals: tuple[list[Array]], tangents: tuple[_Direction], *, setup: Setup
+) -> tuple[Result, Result]:
+    (inputs,), (direction,), result = primals, tangents, _loop(*primals, setup=setup)
+    why_plain = setup.shapes.why_plain
 
-    def plain(inputs: tuple[IVP, IVP, Array]) -> Result:
-        return _push_forward(*inputs)._replace(rows_at_end=None)
+    def plain(given: _Given) -> Result:
+        return around_kernel(_through_all, setup, *given, False, why_plain=why_plain)
 
-    def smooth(inputs: tuple[IVP, IVP, Array]) -> Result:
-        ivp, direction, code = inputs
-        ivp, direction = eqx.filter_jvp(IVP.stopping_at_outputs, (ivp,), (direction,))
-        found = plain((ivp, direction, code))
-        return found._replace(ys=tuple(x[ivp.rows] for x in found.ys))
+    def smooth(given: _Given) -> Result:
+        return around_kernel(_through_all, setup, *given, True, why_plain=why_plain)
 
-    inputs = ivp, direction, result.code
-    if moves_outputs(_flags(ivp, direction)):
-        found = either(inputs, plain=plain, smooth=smooth)
+    given = inputs, direction, result.code
+    if moves_outputs(setup.reached([x is not None for x in direction])):
+        found = either(given, plain=plain, smooth=smooth)
     else:
-        found = plain(inputs)
+        found = plain(given)
     ys = tuple(map(nan_unless, are_known(result), found.ys))
     return result, found._replace(
         ys=ys, rows_at_end=result.rows_at_end and (None, None)
     )
 
 
-def _flags(ivp: IVP, direction: IVP) -> IVP:
-    return jax.tree.map(lambda _, x: x is not None, ivp, direction)
-
-
-def _push_forward(ivp: IVP, direction: IVP, code: Array) -> Result:
+def _through_all(
+    setup: Setup,
+    inputs: Sequence[Array],
+    direction: _Direction,
+    code: Array,
+    stops_at_outputs: bool,
+) -> Result:
     """The derivative along a direction, of a solve that ended with this `code`."""
-    flags = _flags(ivp, direction)
 
-    def slopes(ivp: IVP, direction: IVP, code: Array) -> Result:
-        def reviewed(ivp: IVP, zero: Array) -> Result:
-            ivp, state, reviewer = start_derivative(ivp, flags, code)
-            # What gets a tangent in the loop starts with one. JAX would otherwise find
-            # that out by differentiating the loop's body, and then do so again.
-            start = state.start + zero if ivp.has_triggers else state.start
-            state = state._replace(start=start, y=tuple(x + zero for x in state.y))
-            return integrate(ivp, state, reviewer)
+    def build(inputs: Sequence[Array]) -> IVP:
+        ivp = setup(inputs)
+        return ivp.stopping_at_outputs() if stops_at_outputs else ivp
 
-        zero = jnp.zeros((), ivp.model.packing.dtype)
-        again, found = eqx.filter_jvp(reviewed, (ivp, zero), (direction, zero))
-        # No derivative is given by a loop that failed where the solve did not.
-        return nan_unless((again.code == 0) | (code != 0), found)
+    ivp, moved = eqx.filter_jvp(build, (inputs,), (direction,))
+    found = in_kernel(_through_loop, ivp, moved, code, why_plain=ivp.why_plain)
+    if stops_at_outputs:
+        found = found._replace(ys=tuple(x[ivp.rows] for x in found.ys))
+    return found._replace(rows_at_end=None)
 
-    return in_kernel(slopes, ivp, direction, code, why_plain=ivp.why_plain)
+
+def _through_loop(ivp: IVP, direction: IVP, code: Array) -> Result:
+    flags = jax.tree.map(lambda _, x: x is not None, ivp, direction)
+
+    def reviewed(ivp: IVP, zero: Array) -> Result:
+        ivp, state, reviewer = start_derivative(ivp, flags, code)
+        # What gets a tangent in the loop starts with one. JAX would otherwise find
+        # that out by differentiating the loop's body, and then do so again.
+        start = state.start + zero if ivp.has_triggers else state.start
+        state = state._replace(start=start, y=tuple(x + zero for x in state.y))
+        return integrate(ivp, state, reviewer)
+
+    zero = jnp.zeros((), ivp.model.packing.dtype)
+    again, found = eqx.filter_jvp(reviewed, (ivp, zero), (direction, zero))
+    # No derivative is given by a loop that failed where the solve did not.
+    return nan_unless((again.code == 0) | (code != 0), found)

@@ -1,33 +1,22 @@
 """Reverse mode: the rule that joins the reverse sweep to JAX."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from ..._backend import (
-    Jaxpr,
-    JaxprEqn,
-    ShapedArray,
-    eval_jaxpr,
-    is_float,
-    name_of,
-    opened,
-)
-from ..._pytrees import Skeleton, split
+from ..._pytrees import split
 from ...linear.vectors import Vector, everywhere
-from ...model.passes.driver import Pass
-from ...native import in_kernel
+from ...native import around_kernel, in_kernel
 from ..loop.loop import Result
 from ..loop.state import IVP
 from ..problem import Problem
 from .base import Adjoint, are_known, either, moves_outputs, nan_unless, values
+from .setup import Setup
 from .sweep import sweep
 
 
@@ -35,8 +24,8 @@ class ReverseMode(Adjoint):
     """For `jax.grad`, `jax.jacrev` and `jax.hessian`."""
 
     def loop(self, problem: Problem) -> tuple[IVP, Result]:
-        setup, inputs = _Setup.trace(problem.ivp)
-        return setup(inputs), _loop(list(inputs), setup)
+        setup, inputs = Setup.trace(problem.ivp)
+        return setup.outline(inputs), _loop(list(inputs), setup)
 
 
 @contextlib.contextmanager
@@ -67,54 +56,6 @@ def _explaining_while_loops() -> Iterator[None]:
         ) from None
 
 
-class _HasDerivative(Pass[bool]):
-    def constant(self, array: ArrayLike, aval: ShapedArray) -> bool:
-        return False
-
-    def within(self, eqn: JaxprEqn) -> None:
-        return None
-
-    def apply(self, eqn: JaxprEqn, operands: list[bool]) -> list[bool]:
-        passes = any(operands) and name_of(eqn) != "stop_gradient"
-        return [passes and is_float(x) for x in eqn.outvars]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Setup:
-    """The work before the loop, as a function of every array that it uses.
-
-    It is within the reverse-mode rule so that a NaN in a member that failed, times a
-    cotangent of zero, does not spoil the derivative by what the members share.
-    """
-
-    jaxpr: Jaxpr
-    skeleton: Skeleton
-
-    @classmethod
-    def trace(
-        cls, build: Callable[..., IVP], *given: Array
-    ) -> tuple["_Setup", Sequence[Array]]:
-        """The setup, and the arrays that come before the `given` among its inputs."""
-        skeletons: list[Skeleton] = []
-
-        def arrays(*given: Array) -> list[Array]:
-            found, skeleton = split(build(*given))
-            skeletons.append(skeleton)
-            return found
-
-        jaxpr, inputs = opened(jax.make_jaxpr(arrays)(*given))
-        return cls(jaxpr, skeletons[0]), inputs
-
-    def __call__(self, inputs: Sequence[Array]) -> IVP:
-        found = eval_jaxpr(self.jaxpr, [], *inputs)
-        return self.skeleton.fill(map(jnp.asarray, found))
-
-    def reached(self, flags: Sequence[bool]) -> IVP:
-        """For each leaf, whether it has a derivative by the flagged inputs."""
-        flagged = self.skeleton.fill(_HasDerivative().run(self.jaxpr, flags))
-        return jax.tree.map(lambda x: x is True, flagged)
-
-
 _Seeds = tuple[Vector, Array | None, Array | None]
 
 
@@ -125,15 +66,15 @@ class _Residuals(NamedTuple):
 
 
 @eqx.filter_custom_vjp
-def _loop(inputs: list[Array], setup: _Setup) -> Result:
-    return values(setup(inputs))
+def _loop(inputs: list[Array], setup: Setup) -> Result:
+    return values(setup, inputs)
 
 
 @_loop.def_fwd
 def _(
-    perturbed: list[bool], inputs: list[Array], setup: _Setup
+    perturbed: list[bool], inputs: list[Array], setup: Setup
 ) -> tuple[Result, tuple[_Residuals, Vector]]:
-    result = values(setup(inputs))
+    result = values(setup, inputs)
     return result, (
         _Residuals(result.code, result.iterations, result.rows_at_end),
         are_known(result),
@@ -146,7 +87,7 @@ def _(
     bar: Result,
     perturbed: list[bool],
     inputs: list[Array],
-    setup: _Setup,
+    setup: Setup,
 ) -> list[Array | None]:
     residuals, known = kept
     flags = [bool(a) and eqx.is_inexact_array(x) for a, x in zip(perturbed, inputs)]
@@ -156,7 +97,7 @@ def _(
 
     def smooth(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
         inputs, (code, iterations, _), (ys, t_end, y_end) = given
-        other, first = _Setup.trace(
+        other, first = Setup.trace(
             lambda *inputs: setup(inputs).stopping_at_outputs(),
             *inputs,
         )
@@ -183,27 +124,49 @@ def _(
 
 
 def _pull_back(
-    setup: _Setup,
+    setup: Setup,
     flags: Sequence[bool],
     inputs: list[Array],
     residuals: _Residuals,
     seeds: _Seeds,
 ) -> list[Array | None]:
     """The cotangents of the flagged inputs."""
+    operands = setup, flags, inputs, residuals, seeds
+    with _explaining_while_loops():
+        return around_kernel(_through_all, *operands, why_plain=setup.shapes.why_plain)
+
+
+def _through_all(
+    setup: Setup,
+    flags: Sequence[bool],
+    inputs: list[Array],
+    residuals: _Residuals,
+    seeds: _Seeds,
+) -> list[Array | None]:
     wanted, (varied, fixed) = setup.reached(flags), eqx.partition(inputs, flags)
 
-    def build(varied: list[Array]) -> IVP:
-        return eqx.filter(setup(eqx.combine(varied, fixed)), wanted)
+    def build(varied: list[Array]) -> tuple[IVP, list[Array]]:
+        ivp = setup(eqx.combine(varied, fixed))
+        return eqx.filter(ivp, wanted), split(ivp)[0]
 
-    def pulled_back(ivp: IVP, residuals: _Residuals, seeds: _Seeds) -> IVP:
-        code, iterations, rows = residuals
-        found, ok = sweep(ivp, wanted, code, *seeds, iterations, rows)
-        return nan_unless(ok | (code != 0), found)
-
-    ivp = setup(inputs)
-    with _explaining_while_loops():
-        found = in_kernel(pulled_back, ivp, residuals, seeds, why_plain=ivp.why_plain)
-        like, pull_back = jax.vjp(build, varied)
-        (slopes,) = pull_back(eqx.combine(found, jax.tree.map(jnp.zeros_like, like)))
+    like, pull_back, arrays = jax.vjp(build, varied, has_aux=True)
+    ivp = setup.skeleton.fill(arrays)
+    operands = ivp, wanted, residuals, seeds
+    found = in_kernel(_through_loop, *operands, why_plain=ivp.why_plain)
+    pairs = zip(found, _places(like), strict=True)
+    bars = (jnp.zeros_like(x) if a is None else a for a, x in pairs if x is not None)
+    (slopes,) = pull_back(jax.tree.structure(like).unflatten(bars))
     solved = residuals.code == 0
     return jax.tree.map(lambda x: jnp.where(solved | jnp.isfinite(x), x, 0), slopes)
+
+
+def _through_loop(
+    ivp: IVP, wanted: IVP, residuals: _Residuals, seeds: _Seeds
+) -> list[Array | None]:
+    code, iterations, rows = residuals
+    found, ok = sweep(ivp, wanted, code, *seeds, iterations, rows)
+    return _places(nan_unless(ok | (code != 0), found))
+
+
+def _places(some: IVP) -> list[Array | None]:
+    return jax.tree.leaves(some, is_leaf=lambda x: x is None)

@@ -1,13 +1,13 @@
 """How the loop that takes a derivative differs from the one that gives the values."""
 
 import dataclasses
-import warnings
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend import in_any_member
+from ..._warnings import warn
 from ...linear.vectors import Vector, everywhere
 from ...schemes.base import Trial
 from ..control.base import first_step_after_jump
@@ -72,12 +72,11 @@ def start_derivative(
     `flags` says of each leaf of the problem whether the derivative is by it.
     """
     if place := ivp.model.facts.unwatched:
-        warnings.warn(
+        warn(
             f"The rates make a comparison in {place}, where it cannot be located. If "
             "they jump there, derivatives leave out how the time of the jump moves. "
             "Write it as a steep `jax.nn.sigmoid`; if they do not, write it with "
-            "`jnp.maximum` or `jnp.minimum` to silence this.",
-            stacklevel=1,
+            "`jnp.maximum` or `jnp.minimum` to silence this."
         )
     constants = tuple(map(bool, flags.model.rates.constants))
     wanted = Wanted(any(flags.y0), any(flags.stops.dose or ()), constants)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ..._cache.digest import NO_CONTENT
 from ..._jit.traces import Traces
 from ..._pytrees import split
 from ...linear.vectors import Vector
@@ -47,7 +48,9 @@ class IVP(eqx.Module):
     """A reason to use plain JAX."""
     by_state: Array
     """Whether this loop takes a derivative by the initial state or by a dose."""
-    traces: Traces | None = eqx.field(static=True, default_factory=Traces)
+    traces: Traces | None = eqx.field(
+        static=True, default_factory=Traces, metadata=NO_CONTENT
+    )
 
     @property
     def has_triggers(self) -> bool:

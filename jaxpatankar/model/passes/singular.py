@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike, DTypeLike
@@ -106,15 +107,22 @@ class _FiniteSlopes(Pass[Array]):
         operation = functools.partial(eqn.primitive.bind, **eqn.params)
         may_be_huge = _any_in(eqn.invars[1:], self._infinite)
         if name_of(eqn) == "div" and may_be_huge and _may_overflow(eqn, varying):
-            return _with_finite_slope(_quotient, True, None, operands)
+            return _with_finite_slope(_quotient, _most(out), None, operands)
         if has(eqn, Trait.ROOT):
             usual = slope_of_root(shaped(out).dtype)
             slope = self._steepness if out in varying else usual
-            return _with_finite_slope(operation, True, slope, operands)
+            return _with_finite_slope(operation, _most(out), slope, operands)
         if out in self._fragile and not has(eqn, _PIECEWISE_LINEAR):
-            is_felt = out not in self._unfelt
-            return _with_finite_slope(operation, is_felt, None, operands)
+            most = _most(out, is_felt=out not in self._unfelt)
+            return _with_finite_slope(operation, most, None, operands)
         return operation(*operands)
+
+
+def _most(x: Var, is_felt: bool = True) -> np.floating:
+    """The largest value with a slope. One `is_felt` if it still matters when huge."""
+    # The margin leaves room for the factors in a tangent, which tiny units make large.
+    limits = jnp.finfo(shaped(x).dtype)
+    return limits.dtype.type(limits.max * limits.eps if is_felt else limits.max**0.75)
 
 
 def _is_real(x: Var) -> bool:
@@ -221,30 +229,26 @@ def _unfelt_when_huge(jaxpr: Jaxpr) -> set[Var]:
     return exponential - huge
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_finite_slope(
-    operation: Operation, is_felt: bool, slope: ArrayLike | None, operands: list[Array]
+    operation: Operation,
+    most: ArrayLike,
+    slope: ArrayLike | None,
+    operands: list[Array],
 ) -> Array:
-    """An operation, with this `slope` at zero if it is a root.
-
-    It `is_felt` if a change of its result may still matter when that is huge.
-    """
+    """An operation with no slope past a size of `most`, and a root's `slope` at zero."""
     return operation(*operands)
 
 
 @functools.partial(_with_finite_slope.defjvp, symbolic_zeros=True)
 def _(
     operation: Operation,
-    is_felt: bool,
-    primals: tuple[ArrayLike | None, list[Array]],
-    tangents: tuple[ArrayLike | None, list[Array]],
+    primals: tuple[ArrayLike, ArrayLike | None, list[Array]],
+    tangents: tuple[ArrayLike, ArrayLike | None, list[Array]],
 ) -> tuple[Array, Array]:
-    slope, operands = primals
-    result = _with_finite_slope(operation, is_felt, *primals)
-    moving = {k: x for k, x in enumerate(tangents[1]) if type(x) is not SymbolicZero}
-    # The margin leaves room for the factors in a tangent, which tiny units make large.
-    limits = jnp.finfo(result.dtype)
-    most = limits.max * limits.eps if is_felt else limits.max**0.75
+    most, slope, operands = primals
+    result = _with_finite_slope(operation, *primals)
+    moving = {k: x for k, x in enumerate(tangents[2]) if type(x) is not SymbolicZero}
     sizes = (
         [result, *operands] if operation is _quotient or slope is not None else [result]
     )

@@ -11,16 +11,21 @@ import numpy as np
 import pytest
 
 import jaxpatankar as jp
-from jaxpatankar.model.analysis.digest import digest_of
+from jaxpatankar._cache.digest import digest_of
+from jaxpatankar.integrate.adjoint.setup import Setup
+from jaxpatankar.integrate.options import checked_settings, options_among
+from jaxpatankar.integrate.problem import Problem
+from jaxpatankar.model.packing import float_type
 
-from ..random_rates import random_rates
+from ..model.random_rates import random_rates
 
 
 def digest(system, y=(1.0, 2.0), args=None):
-    found = []
+    found, options = [], options_among(jp.solve.__kwdefaults__)
 
     def describe(y, args):
-        found.append(digest_of(system.describe(*system.filled_in(y, args))))
+        settings = checked_settings(float_type(y), [0, 1], options | {"widen": False})
+        found.append(digest_of(Setup.trace(Problem(system, settings, y, args).ivp)[0]))
 
     jax.eval_shape(describe, y if y is None else np.asarray(y), args)
     return found[0]
@@ -100,10 +105,10 @@ def test_every_change_of_a_model_changes_its_digest():
 
 
 def test_another_process_finds_the_same_digests():
-    script = "from tests.model.analysis.test_digest import *; print(digests())"
+    script = "from tests._cache.test_digest import *; print(digests())"
     done = subprocess.run(
         [sys.executable, "-c", script],
-        cwd=Path(__file__).parents[3],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_ENABLE_X64": "1", "PYTHONHASHSEED": "1"},
         capture_output=True,
         text=True,
