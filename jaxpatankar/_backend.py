@@ -137,10 +137,8 @@ def default_platform() -> str:
 
 def tracing_settings() -> tuple[str, ...]:
     """The settings of JAX's on which a jaxpr may depend, apart from any mesh."""
-    plain = bool | int | str | enum.Enum
-    return tuple(
-        repr(x) if isinstance(x, plain) else "" for x in config.trace_context()
-    )
+    plain, values = bool | int | str | enum.Enum, config.trace_context()
+    return tuple(repr(x) if isinstance(x, plain) else "" for x in values)
 
 
 def is_mapped_over_devices() -> bool:

@@ -32,6 +32,13 @@ def monkeypatch(monkeypatch):
     return monkeypatch
 
 
+@pytest.fixture
+def cache(monkeypatch, tmp_path):
+    """The folder of an empty cache, which does not exist yet."""
+    monkeypatch.setenv("JAXPATANKAR_CACHE", str(place := tmp_path / "cache"))
+    return place
+
+
 def pytest_collection_modifyitems(items):
     """The notebooks take longest. Run last, they would leave the other cores idle."""
     items.sort(key=lambda item: item.get_closest_marker("notebook") is None)

@@ -32,6 +32,8 @@ _LIBRARIES = {
     *("jax", "jaxlib", "numpy", "scipy", "pandas", "equinox", "diffrax", "optax"),
     *("flax", "interpax", "matplotlib", "jaxpatankar"),
 }
+# Its objects never change, hold no function, and may have thousands of parts.
+_PLAIN_DATA = "jaxpatankar.mechanisms."
 # Code that uses one of these may read attributes that it does not name.
 _REFLECTION = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
 # Attributes that are read without being named. `jax.tree_util.Partial` has a `fun`.
@@ -250,7 +252,8 @@ class _Search:
         self, place: Place, value: object
     ) -> tuple[object, Iterable[tuple[Hashable, object]]]:
         """What stands for a value itself, and its parts."""
-        if callable(value) and _is_exported(value):
+        is_data = type(value).__module__.startswith(_PLAIN_DATA)
+        if is_data or (callable(value) and _is_exported(value)):
             return _Same(value), ()
         if isinstance(value, types.FunctionType):
             return value.__code__, self._of_function(place, value)

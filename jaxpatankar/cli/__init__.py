@@ -8,10 +8,10 @@ import jax
 
 from .. import __version__
 from ..integrate.solution import SolveError
-from . import check, conditions, convergence, design, ensemble, info, run
+from . import cache, check, conditions, convergence, design, ensemble, info, run
 from .wording import in_own_terms
 
-_COMMANDS = (ensemble, run, info, convergence, conditions, check, design)
+_COMMANDS = (ensemble, run, info, convergence, conditions, check, design, cache)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

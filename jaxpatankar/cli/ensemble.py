@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 
-from .. import plot, problems
+from .. import problems
 from ..integrate.batch import solve_batch
 from ..integrate.explanation import explain
 from ..integrate.solution import Solution
@@ -77,6 +77,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _draw(solution: Solution, names: tuple[str, ...], path: str) -> None:
+    from .. import plot
+
     figure = plot.new_figure()
     ax = plot.solution(solution, names, ax=figure.add_subplot())
     ax.set_title(f"{len(solution.ok)} NPZD members: median, middle 90% and range")

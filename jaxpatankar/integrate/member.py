@@ -57,7 +57,7 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
 
 
 def solve_whole(system: System, settings: Settings, y0: State, args: Args) -> Solution:
-    """The same with no derivative, so that the cache may spare describing the system."""
+    """The same with no derivative, for which the cache may spare the description."""
     operands = system, settings, y0, args
     return around_kernel(solve_member, *operands, why_plain=settings.why_plain)
 

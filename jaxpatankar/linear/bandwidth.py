@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 
 def narrowest_numbering(
@@ -23,6 +22,6 @@ def narrowest_numbering(
         return given, 1
     folded = np.minimum(2 * given, 2 * (size - given) - 1)
     graph = sparse.csr_array((np.ones(len(src)), (src, dst)), shape=(size, size))
-    searched = np.argsort(reverse_cuthill_mckee(graph))
+    searched = np.argsort(sparse.csgraph.reverse_cuthill_mckee(graph))
     best = min(given, folded, searched, key=width)
     return best, width(best)

@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from .matrices import Compressed
 from .ordering import least_fill
@@ -110,7 +109,7 @@ def _minimum_degree(pattern: sparse.csr_array) -> np.ndarray:
             2.0 * len(rest) + degrees[rest]
         )
         # SciPy gives the order only with some factors. These drop every entry.
-        factors = spilu(
+        factors = sparse.linalg.spilu(
             sparse.csc_array(graph),
             drop_tol=np.inf,
             fill_factor=1,

@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .mechanism import Mechanism, Reaction
 from .spelling import letters
@@ -135,7 +134,7 @@ def _root_causes(
     graph = sparse.csr_array(
         (np.ones(len(edges)), (tails, heads)), shape=(nodes, nodes)
     )
-    _, group = csgraph.connected_components(graph, connection="strong")
+    _, group = sparse.csgraph.connected_components(graph, connection="strong")
     explained = set(group[heads][group[heads] != group[tails]])
     causes = []
     for reaction in filter(_matters, idle):

@@ -8,8 +8,8 @@ from fractions import Fraction
 from typing import cast
 
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse import csgraph
+import scipy
+from scipy import sparse
 
 from .mechanism import Amounts
 
@@ -58,7 +58,7 @@ def overlapping(laws: Sequence[Amounts]) -> list[list[Amounts]]:
         return []
     uses, _ = as_matrix([dict.fromkeys(law, Fraction(1)) for law in laws])
     graph = sparse.block_array([[None, uses], [uses.T, None]])
-    _, labels = csgraph.connected_components(graph, directed=False)
+    _, labels = sparse.csgraph.connected_components(graph, directed=False)
     groups = defaultdict(list)
     for label, law in zip(labels, laws):
         groups[label].append(law)
@@ -138,7 +138,7 @@ def _replacement(laws: list[Amounts], k: int, sign: int) -> Amounts | None:
     )
     bounds = [(sign, sign) if j == k else (None, None) for j in range(len(laws))]
     rows = cast(np.ndarray, -matrix.T)  # SciPy's stubs lack its sparse inputs.
-    found = optimize.linprog(
+    found = scipy.optimize.linprog(
         matrix.sum(axis=1), rows, np.zeros(len(species)), bounds=bounds
     )
     if found.x is None or not found.success:

@@ -13,7 +13,8 @@ from fractions import Fraction
 from typing import cast
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from . import invariants
 from .mechanism import Amounts, Mechanism
@@ -95,7 +96,7 @@ def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
     counts = [len(used), len(rows), len(rows)]
     # The unknowns are the weights, then the mass made and lost by each reaction. The
     # small cost of a weight picks the least among those that do equally well.
-    found = optimize.linprog(
+    found = scipy.optimize.linprog(
         np.repeat([1e-3, _COST_OF_MASS_MADE, 1.0], counts),
         A_eq=cast(np.ndarray, sparse.hstack([matrix, -identity, identity])),
         b_eq=np.zeros(len(rows)),

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse.csgraph import dijkstra
+from scipy import sparse
 
 from .._types import State
 from ..linear.matrices import from_entries
@@ -61,7 +61,9 @@ def followed(description: Description) -> Description:
     reads = (description.reads - change.minimum(0)) @ of_species
     feeds = change.maximum(0) @ of_species
     first = np.unique(species[demands.donors])
-    far = dijkstra(reads.T @ feeds, indices=first, unweighted=True, min_only=True)
+    far = sparse.csgraph.dijkstra(
+        reads.T @ feeds, indices=first, unweighted=True, min_only=True
+    )
     below = np.isfinite(far) & ~np.isin(np.arange(packing.size), packing.signed)
     amounts = tuple(np.flatnonzero(below).tolist())
     signed = tuple(sorted((*packing.signed, *amounts)))

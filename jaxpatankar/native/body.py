@@ -4,7 +4,6 @@ A function that was traced once leaves the shapes of its results in the cache on
 Those are all that JAX asks for, as long as the machine code is there too.
 """
 
-import builtins
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from jaxtyping import PyTree
 from .. import _backend, _warnings
 from .._backend import ClosedJaxpr
 from .._cache import plain_data
+from .._cache.remembering import Warnings, warn_again
 from .._collector import collector_paused
 
 Shapes = Sequence[jax.ShapeDtypeStruct]
@@ -25,8 +25,7 @@ class Signature(NamedTuple):
     """What the tracing of a function gave, apart from its jaxpr."""
 
     results: PyTree[jax.ShapeDtypeStruct]
-    warnings: list[tuple[str, str]]
-    """Each message, and the name of its category."""
+    warnings: Warnings
 
 
 class Body:
@@ -38,7 +37,7 @@ class Body:
         self._trace, self.results, self.key = trace, results, key
         self._settings = _backend.tracing_settings()
         self._x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
-        self._warnings: list[tuple[str, str]] = []
+        self._warnings: Warnings = []
 
     @classmethod
     @collector_paused()
@@ -63,8 +62,7 @@ class Body:
             return None
         if not isinstance(found := plain_data.load(key), Signature):
             return None
-        for message, category in found.warnings:
-            _warnings.warn(message, getattr(builtins, category))
+        warn_again(found.warnings)
         return cls(lambda: jax.make_jaxpr(fn)(*shapes), found.results, key)
 
     def keep(self) -> None:

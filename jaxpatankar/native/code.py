@@ -281,7 +281,7 @@ class Code:
         return self.pure(call, dtype, lanes, *operands)
 
     def applied(self, write: Callable[[Value], Value], x: Value) -> Value:
-        """`write(x)`, which is a call where it runs only once, to keep the code short."""
+        """`write(x)`, as a call where it runs only once, to keep the code short."""
         if self._is_called or len(self._scopes) > 1:
             return write(x)
         name = f'@"{write.__name__} {x.type}"'

@@ -15,6 +15,9 @@ from .._types import Args, Species, State
 from ..model.packing import is_named, name_of
 from .base import System
 
+# NumPy takes longer to start on so many numbers than Python takes to finish.
+_MOST_LISTED = 64
+
 
 class _Table(Protocol):
     axes: Sequence[Iterable[object]]
@@ -102,11 +105,18 @@ def without_signs(y: State, signed: Iterable[Species]) -> State:
     return where(flags.reshape(-1, *[1] * (y.ndim - 1)), abs(y), y)
 
 
+def _are_plainly_amounts(amounts: State) -> bool:
+    """A quick look at a few numbers on the host."""
+    if type(amounts) is np.ndarray and amounts.size <= _MOST_LISTED:
+        values = amounts.ravel().tolist()
+    else:
+        values = jax.tree.leaves(amounts)
+    return all([isinstance(x, float | int) and 0 <= x < math.inf for x in values])
+
+
 def require_amounts(amounts: State, name: str) -> None:
     """Refuse amounts that are known to be negative, infinite or NaN."""
-    if all(
-        isinstance(x, float) and 0 <= x < math.inf for x in jax.tree.leaves(amounts)
-    ):
+    if _are_plainly_amounts(amounts):
         return
     for path, leaf in jax.tree.leaves_with_path(amounts):
         if (value := on_host(leaf)) is None:
@@ -127,7 +137,8 @@ def require_amounts(amounts: State, name: str) -> None:
 # which would add a third to the cost of a direct call.
 def require_start(system: System, y: State, name: str) -> None:
     """`require_amounts`, for those components of a state that are amounts."""
-    require_amounts(type(system).amounts(system, y), name)
+    if not _are_plainly_amounts(y):
+        require_amounts(type(system).amounts(system, y), name)
 
 
 def checked_state(system: object, y: State, name: str, args: Args = None) -> State:

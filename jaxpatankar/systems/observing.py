@@ -46,6 +46,9 @@ def observe(
             "`sol` has other species than this model. Pass its own solution."
         )
 
+    if set(own.species).issuperset(meanings[name] for name in names):
+        return {name: jnp.asarray(ys[meanings[name]]) for name in names}
+
     # With the time first, a member's constants fit its values.
     y = [jnp.moveaxis(ys[name], axis, 0) for name in own.species]
     shape, dtype = y[0].shape, y[0].dtype
@@ -53,7 +56,8 @@ def observe(
         jnp.moveaxis(sol.ts, axis, 0), tuple(range(axis + 1, len(shape)))
     )
     reset = {name for x in own.resets if x.at_start for name in x.values}
-    first = {name: x[0] for name, x in zip(own.species, y) if name not in reset}
+    starts = zip(own.species, y) if own.derived else ()
+    first = {name: x[0] for name, x in starts if name not in reset}
     given = constants(own, args)
     given |= kinetics.derived(given | first, dtype)
     formulas = [meanings[name] for name in names]

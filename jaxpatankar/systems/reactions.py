@@ -11,6 +11,7 @@ import equinox as eqx
 from jax import Array
 
 from .._cache.digest import NO_CONTENT
+from .._cache.remembering import remembered
 from .._types import Args, Species, State, WhenEmpty
 from .._warnings import warn
 from ..mechanisms.formats.readers import read_file
@@ -128,7 +129,8 @@ class Reactions(System):
             ValueError: If the file is wrong, or has a feature that is not supported.
         """
         try:
-            analysis = _analysed(*read_file(Path(path), encoding), conserve, when_empty)
+            found = read_file(Path(path), encoding, remembered)
+            analysis = _analysed(*found, conserve, when_empty)
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
         model = object.__new__(cls)  # `__init__` would read the text as our own format.

@@ -35,11 +35,18 @@ _LACKING = {
 }
 
 
+Model = tuple[str, Mechanism]
+"""A text that stands for the whole model, and its mechanism."""
+Remember = Callable[..., Model]
+"""Gives the result of a function, perhaps from before, given all that it reads."""
+
+
 class _File(NamedTuple):
     path: Path
     encoding: str | None
     head: bytes
     """Its first bytes, unless it is a pipe, which can be read only once."""
+    remember: Remember
 
     @property
     def suffix(self) -> str:
@@ -50,17 +57,19 @@ class _Reader(NamedTuple):
     """Whether a file is in some format, and how to read it then."""
 
     takes: Callable[[_File], bool]
-    read: Callable[[_File], tuple[str, Mechanism]]
+    read: Callable[[_File], Model]
 
 
-def read_file(path: Path, encoding: str | None) -> tuple[str, Mechanism]:
-    """A text that stands for the whole model, and its mechanism.
+def read_file(
+    path: Path, encoding: str | None, remember: Remember = lambda read, *_: read()
+) -> Model:
+    """The model in a file.
 
     Raises:
         ValueError: With the cause, if the file is wrong or not supported.
         ImportError: If its reader needs a package that is not installed.
     """
-    file = _File(path, encoding, b"")
+    file = _File(path, encoding, b"", remember)
     if path.is_file():
         with path.open("rb") as opened:
             file = file._replace(head=opened.read(400))
@@ -73,19 +82,19 @@ def _is_sbml(file: _File) -> bool:
     return bool(re.match(_XML, file.head.replace(b"\0", b"")))
 
 
-def _read_sbml(file: _File) -> tuple[str, Mechanism]:
+def _read_sbml(file: _File) -> Model:
     declared = re.search(rb"^[^>]*encoding=.([\w-]+)", file.head)
     stated = declared and declared[1].decode()
     legacy = stated if stated and not stated.upper().startswith("UTF") else None
     text = read_loosely(file.path, file.encoding or legacy, MAX_SBML_SIZE)
-    return _of_sbml(text, file.path)
+    return _of_sbml(text, file)
 
 
 def _is_kpp(file: _File) -> bool:
     return file.suffix in _KPP and bool(re.search(_KPP_COMMAND, _text(file)))
 
 
-def _read_kpp(file: _File) -> tuple[str, Mechanism]:
+def _read_kpp(file: _File) -> Model:
     try:
         statements = read_statements(file.path, file.encoding)
         return repr([x[:2] for x in statements]), read_kpp(statements)
@@ -102,12 +111,12 @@ def _is_antimony(file: _File) -> bool:
     return file.suffix == ".ant" and not _is_our_own(_text(file))
 
 
-def _read_antimony(file: _File) -> tuple[str, Mechanism]:
+def _read_antimony(file: _File) -> Model:
     _require_package("antimony", "antimony", "Antimony")
-    return _of_sbml(plain_sbml("Antimony", _text(file), file.path.resolve()), file.path)
+    return _of_sbml(plain_sbml("Antimony", _text(file), file.path.resolve()), file)
 
 
-def _read_reactions(file: _File) -> tuple[str, Mechanism]:
+def _read_reactions(file: _File) -> Model:
     try:
         return (text := read_text(file.path, file.encoding)), parse(text)
     except ValueError as error:
@@ -146,17 +155,26 @@ def _is_our_own(text: str) -> bool:
     return bool(re.search(r"^[^#;\n]*>[^#;\n]*:", text, re.M)) and ";" not in text
 
 
-def _require_package(module: str, package: str, what: str) -> None:
-    if importlib.util.find_spec(module) is None:
+def _require_package(module: str, package: str, what: str) -> str | None:
+    """The file of a module, which is not imported for this."""
+    if (spec := importlib.util.find_spec(module)) is None:
         extra = what.lower()
         raise ImportError(
             f"{what} files need {package}, which comes with the `{extra}` extra: "
             f"pip install '.[{extra}]' in the checkout, or pip install {package}"
         )
+    return spec.origin
 
 
-def _of_sbml(text: str, path: Path) -> tuple[str, Mechanism]:
-    _require_package("libsbml", "python-libsbml", "SBML")
-    from .sbml.reader import read_sbml
+def _of_sbml(text: str, file: _File) -> Model:
+    origin = _require_package("libsbml", "python-libsbml", "SBML")
 
-    return read_sbml(text, path.resolve())
+    def read() -> Model:
+        from .sbml.reader import read_sbml
+
+        return read_sbml(text, file.path.resolve())
+
+    if origin is None or re.search("externalModelDefinition|<!ENTITY", text):
+        return read()
+    # To import libSBML takes longer than most solves, so its file tells its version.
+    return file.remember(read, "SBML", text, origin, Path(origin).stat().st_mtime_ns)

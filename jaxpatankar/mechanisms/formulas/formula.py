@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 MAX_DEPTH = 150
 """The most operators within each other, also through named formulas."""
@@ -33,6 +33,11 @@ class Call:
     operator: str
     operands: tuple["Formula", ...]
     depth: int
+
+    @staticmethod
+    def of_fields(operator: str, operands: tuple["Formula", ...], _: int) -> "Formula":
+        """The one object with these fields."""
+        return call(operator, *operands)
 
     def __reduce__(self) -> tuple[Callable[..., "Formula"], tuple["Formula", ...]]:
         return call, (self.operator, *self.operands)
@@ -127,7 +132,7 @@ def _snap(x: float) -> float:
     return np.round(x) if near else x
 
 
-_OWN = {"snap": _snap, "factorial": lambda x: abs(special.gamma(x + 1))}
+_OWN = {"snap": _snap, "factorial": lambda x: abs(scipy.special.gamma(x + 1))}
 
 
 def apply_to_numbers(operator: str, *operands: float) -> float:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ...linear.matrices import Product, from_entries
 from ...linear.vectors import Vector
@@ -88,7 +87,9 @@ def _amplification(pattern: _Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarra
     change, factors = pattern
     (count, size), gains = change.shape, sparse.coo_array(change.maximum(0))
     gains.eliminate_zeros()
-    _, loop = connected_components(factors.T @ gains, connection="strong")
+    _, loop = sparse.csgraph.connected_components(
+        factors.T @ gains, connection="strong"
+    )
     amplifies, made, catalysts = (np.zeros(n, bool) for n in (count, size, size))
     rate, factor = factors.nonzero()
     if not len(rate):
@@ -138,7 +139,7 @@ def _fields(
     def groups(rates: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = abs(change[np.flatnonzero(rates)][:, np.flatnonzero(members)])
         found = np.full(len(members), -1)
-        found[members] = connected_components(ends.T @ ends)[1]
+        found[members] = sparse.csgraph.connected_components(ends.T @ ends)[1]
         return found, np.bincount(found + 1)[found + 1]
 
     field, sizes = groups(~amplifies, made)

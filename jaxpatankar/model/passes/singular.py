@@ -236,7 +236,7 @@ def _with_finite_slope(
     slope: ArrayLike | None,
     operands: list[Array],
 ) -> Array:
-    """An operation with no slope past a size of `most`, and a root's `slope` at zero."""
+    """An operation with no slope past the size `most`. A root's at zero is `slope`."""
     return operation(*operands)
 
 
