@@ -35,6 +35,8 @@ SPEED = {
     "compilation": Part("limits.compilation", "that new values compile nothing"),
     "fixed": Part("limits.fixed_steps", "fixed steps, against C"),
     "growth": Part("limits.growth", "ten times the members or the steps"),
+    "long": Part("waiting.long_gradients", "gradients over millions of steps"),
+    "direct": Part("waiting.direct_calls", "the cost of a direct call"),
     "cores": Part("limits.cores", "two cores over one"),
     "mechanism": Part("large.mechanism", "against CVODE and MICM", ("mechanism",)),
     "enzyme": Part("large.enzyme", "a stiff column, against SciPy"),
@@ -46,6 +48,9 @@ SPEED = {
 FILES = {
     "kpp": Part("model_files.kpp", "KPP's mechanisms", ("models",)),
     "biomodels": Part("model_files.biomodels", "against libroadrunner", _FILES),
+    "gradients": Part("waiting.gradients", "gradients over their solves", ("models",)),
+    "command": Part("waiting.command", "a second `jaxpatankar run`", ("models",)),
+    "cache": Part("waiting.first_calls", "first calls", ("models", "code", "only")),
     "suite": Part("model_files.suite", "the SBML Test Suite", _FILES),
 }
 OTHERS = {
@@ -97,6 +102,7 @@ def main() -> int:
         rest = sys.argv[1 + len(options.parts) :]
         commands = ([sys.executable, HERE, name, *rest] for name in names)
         return max(subprocess.run(command).returncode for command in commands)
+    os.environ["JAXPATANKAR_CACHE"] = "off"  # A first call is to compile.
     jax.config.update("jax_enable_x64", True)
     if names[0] not in ("gpu", "versus"):
         use_cores(1)

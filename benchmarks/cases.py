@@ -77,14 +77,14 @@ def mechanism(members: int) -> Call:
     return lambda: jp.solve_batch(system, y0, [0, networks.DAY], **options).ys
 
 
-_PROBLEMS = ("robertson", "npzd", "brusselator", "pollu")
+PROBLEMS = ("robertson", "npzd", "brusselator", "pollu")
 
 CASES: dict[str, Callable[[], Call]] = {
-    **{f"{name} batch": functools.partial(adaptive, name) for name in _PROBLEMS},
-    **{f"{name} alone": functools.partial(adaptive, name, 1) for name in _PROBLEMS},
+    **{f"{name} batch": functools.partial(adaptive, name) for name in PROBLEMS},
+    **{f"{name} alone": functools.partial(adaptive, name, 1) for name in PROBLEMS},
     **{
         f"{name} gradient": functools.partial(adaptive, name, 1024, True)
-        for name in _PROBLEMS
+        for name in PROBLEMS
     },
     "npzd fixed": fixed,
     "mechanism alone": lambda: mechanism(1),

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTreeDef
 
 from .. import _backend
 from .._backend import Atom, ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
@@ -159,7 +160,7 @@ def _is_printed_whole(x: object) -> bool:
     return isinstance(x, jax.sharding.Mesh) or not (callable(x) or "0x" in repr(x))
 
 
-def _filled(tree: jax.tree_util.PyTreeDef) -> object:
+def _filled(tree: PyTreeDef) -> object:  # pyright: ignore[reportInvalidTypeForm]
     try:
         return tree.unflatten([0] * tree.num_leaves)
     except Exception:  # A user's class may refuse such leaves in any way.

@@ -1,5 +1,6 @@
 """Letting Ctrl-C stop machine code, during which Python handles no signal."""
 
+import _signal  # pyright: ignore[reportMissingImports]
 import ctypes
 import functools
 import signal
@@ -75,7 +76,8 @@ def interruptibly(call: Callable[[], T]) -> T:
         switch is None
         or not _is_pythons(previous)
         or threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(_SIGINT) is not signal.default_int_handler
+        # The public function first tries to make an enum of it, which takes far longer.
+        or _signal.getsignal(_SIGINT) is not signal.default_int_handler
     ):
         return call()
     switch.python_handler.value, first = previous, None

@@ -199,8 +199,9 @@ def why_not_native(jaxpr: Jaxpr) -> str | None:
         return "the model has side effects, such as `jax.debug.print`"
     for eqn in _kernels(jaxpr):
         avals = list(map(_backend.shaped, eqn.invars))
+        (count,) = _leading(avals, eqn.params["batched"]) or (1,)
         try:
-            _source(*_leading(avals, eqn.params["batched"]) or (1,), **eqn.params)
+            _source(count, **eqn.params)
         except Unsupported as error:
             return str(error)
     return None

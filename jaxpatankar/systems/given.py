@@ -40,7 +40,10 @@ def constants(
             f"`args` has both {twice!r} and {mechanism.aliases[twice]!r}, which are "
             "one constant. Keep one of them."
         )
-    return {own: _constant(x, args[x], grid) for own, x in zip(names, args)}
+    return {
+        own: x if type(x) is float else _constant(name, x, grid)
+        for own, (name, x) in zip(names, args.items())
+    }
 
 
 def _constant(name: str, given: Numbers, grid: tuple[int, ...] | None) -> Constant:
@@ -129,6 +132,8 @@ def gathered(
 
 def _is_plain(amount: Array | np.ndarray) -> bool:
     """Whether it is one number on the host, with no lower precision of its own."""
+    if type(amount) is np.float64:
+        return True
     on_host = isinstance(amount, np.ndarray | np.generic) and not amount.ndim
     return on_host and (amount.dtype == float or amount.dtype.kind != "f")
 

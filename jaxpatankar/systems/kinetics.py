@@ -123,7 +123,8 @@ class Kinetics:
         """The values of `defaults`, with some numbers changed and all that follows."""
         if not given:
             return self._default_values
-        names = [name for name in self._followers(given) if name in self.defaults]
+        followers = self._followers(given) if self.mechanism.initial else ()
+        names = [name for name in followers if name in self.defaults]
         values = {**self.defaults, **given}
         values |= self.at_start(names, given, np.dtype(float)) if names else {}
         return np.array([values[name] for name in self.defaults])

@@ -50,7 +50,9 @@ def with_second_slope(factor):
 def table(change):
     values = np.ones(5000)
     values[2500] += change
-    return lambda y, _: jnp.interp(y[0], np.arange(5000.0), values)
+    # At the top of a trace it would be an operand, whose values do not count.
+    within = jax.jit(lambda x: jnp.interp(x, np.arange(5000.0), values))
+    return lambda y, _: jax.checkpoint(within)(y[0])
 
 
 def digests():
@@ -141,6 +143,7 @@ def printing(y, args):
     return y[0]
 
 
+@pytest.mark.filterwarnings("ignore:RosenbrockPatankar needs")
 @pytest.mark.parametrize("rate", [calling_back, printing])
 def test_rates_that_can_run_python_have_none(rate):
     assert digest(flow(rate)) is None

@@ -19,7 +19,7 @@ from jaxpatankar._jit import compiled
 from jaxpatankar.integrate.loop import loop
 from jaxpatankar.native import machine, modules, primitive
 
-from ..integrate.random_models import random_network
+from ..integrate.random_models import random_model, random_network, solution
 
 pytestmark = pytest.mark.usefixtures("cache")
 
@@ -97,8 +97,8 @@ def test_a_second_process_traces_no_loop_and_gets_the_same_bits(name, anew):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_models_are_the_same_with_and_without(seed, anew, monkeypatch):
     def solved():
-        network = random_network(seed)
-        return jp.solve(network.system, network.y0, TS, network.args, throw=False)
+        network = random_network(random := np.random.default_rng(seed))
+        return solution(network, random_model(network, random)[0])
 
     anew(solved)
     kept, work = anew(solved)
@@ -131,6 +131,7 @@ class Halved(jp.RosenbrockPatankar):
         return super().attempt(model, t, y, type(self).share * h, *more)
 
 
+@pytest.mark.filterwarnings("ignore:The fixed steps")
 def test_every_part_of_a_call_is_in_its_key(anew, monkeypatch):
     """Each call has its own right result, and comes after others that are like it."""
 
@@ -152,7 +153,7 @@ def test_every_part_of_a_call_is_in_its_key(anew, monkeypatch):
     assert left(y0=np.float32([1, 0])).dtype == np.float32
     assert left(doses=[(0.0, {0: 1.0})]) == 1 / 2
     assert left(scheme=jp.MPRK22(1.0)) == pytest.approx(2 / 17)
-    assert left(scheme=jp.MPRK22(0.5)) != pytest.approx(2 / 17)
+    assert left(scheme=jp.MPRK22(2.0)) == pytest.approx(1 / (1 + 33 / 14 * 7**0.5))
     assert left(scheme=None, dt=None) == pytest.approx(np.exp(-3), rel=1e-4)
     for level in (0.5, 0.25):
         ends = jp.Event(lambda t, y, k, level=level: level - y[0])
