@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from .programs import SHAPES, STEPS, inputs, program
+from jaxpatankar.native import blocks
+
+from .programs import SHAPES, STEPS, branched, inputs, looped, program
 from .running import assert_same, natively, plainly
 
 # JAXPATANKAR_PROGRAMS=2000 pytest tests/native/test_programs.py runs many more.
@@ -43,16 +45,39 @@ def test_random_programs(seed):
     compare(program(seed), inputs(seed, MEMBERS, dtype), shared)
 
 
-def test_a_lane_does_not_run_a_loop_that_its_branch_skips():
+@pytest.mark.parametrize("seed", SEEDS[::2])
+def test_random_programs_that_call_functions(seed, monkeypatch):
+    inner = jax.jit(program(seed, depth=1, length=3))
+
+    @jax.jit
+    def outer(a, b, i):
+        return looped([inner], *inner(b, a, i), i, i)
+
+    def fn(a, b, i):
+        a, b = branched([outer, inner, lambda a, b, i: inner(a, a, 3)], a, b, i, i)
+        return outer(jnp.ones_like(a), b, i), a
+
+    monkeypatch.setattr(blocks, "SHORTEST_FUNCTION", 1)
+    operands = inputs(seed, MEMBERS, np.float32 if seed % 3 == 0 else np.float64)
+    jaxpr = jax.make_jaxpr(fn)(*(x[0] for x in operands))
+    assert "call" in {x.name for x in blocks.to_block(jaxpr).walk()}
+    compare(fn, operands, [(), (2,), (0, 1)][seed % 3])
+
+
+@pytest.mark.parametrize("shortest", [1, 1000], ids=["called", "in line"])
+def test_a_lane_does_not_run_a_loop_that_its_branch_skips(shortest, monkeypatch):
+    monkeypatch.setattr(blocks, "SHORTEST_FUNCTION", shortest)
+
+    @jax.jit
     def count_down(n):
         return lax.while_loop(
             lambda s: s[0] != 0, lambda s: (s[0] - 1, s[1] + 2), (n, 0)
         )[1]
 
     def fn(n):
-        return lax.cond(n >= 0, count_down, lambda n: n, n)
+        return lax.cond(n >= 0, count_down, lambda n: n, n) + count_down(abs(n))
 
-    assert natively(fn, np.array([3, -1, 5]), in_axes=0).tolist() == [6, -1, 10]
+    assert natively(fn, np.array([3, -1, 5]), in_axes=0).tolist() == [12, 1, 20]
 
 
 @pytest.mark.parametrize("size", [3, 500])
