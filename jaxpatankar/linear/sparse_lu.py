@@ -1,11 +1,13 @@
 """LU factors of I - M for a large, sparse M. As in `lu`, no rows are exchanged."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from ..native import Routine
@@ -13,7 +15,6 @@ from .columns import Columns, usable
 from .entries import read
 from .fill import Fill
 from .matrices import Product
-from .vectors import Vector, flat, like
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -69,35 +70,33 @@ class SparseLU:
         size = pattern.shape[0]
         rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
         places = fill.places(rows, pattern.indices)
+        self._entries = Product(assembly, unroll)
         self._placed = Product(
             Product.taking(places, len(fill.rows)).matrix.T @ assembly, unroll
         )
         self._pivots = Product.taking(fill.pivot, len(fill.rows))
+        self._by_column = Product.taking(pattern.indices, size)
+        self._row_sums = Product.taking(rows, size).transpose
         self._factor = _Factor(fill, unroll)
-        self._substitutions = tuple(_Substitute(fill, unroll, x) for x in (False, True))
+        self._solve, self._solve_transposed = (
+            _Substitute(fill, unroll, transposes) for transposes in (False, True)
+        )
 
-    def factor(self, terms: Array) -> "SparseFactors":
-        """Those of I - M. Axes after the first hold independent matrices."""
-        entries = self._factor(self._placed(terms))
-        pivots = self._pivots(entries)
-        inverses, singular = 1 / usable(pivots), jnp.any(pivots == 0)
-        return SparseFactors(self._substitutions, entries, inverses, singular)
+    def factor(self, terms: Array) -> tuple[Callable[[Array], Array], Array]:
+        """A solver for I - M, and whether a pivot was zero, which voids its results."""
+        entries = self._entries(terms)  # Only derivatives need these.
+        factors = self._factor(self._placed(lax.stop_gradient(terms)))
+        pivots = self._pivots(factors)
+        inverses = 1 / usable(pivots)
 
+        @jax.jit
+        def solve(entries: Array, factors: Array, inverses: Array, rhs: Array) -> Array:
+            return lax.custom_linear_solve(
+                lambda x: x - self._row_sums(entries * self._by_column(x)),
+                rhs,
+                lambda _, b: inverses * self._solve(factors, b),
+                lambda _, b: self._solve_transposed(factors, inverses * b),
+            )
 
-class SparseFactors(eqx.Module):
-    """The factors, in one array."""
-
-    substitutions: tuple[_Substitute, ...] = eqx.field(static=True)
-    entries: Array
-    inverses: Array
-    singular: Array
-
-    def solve(self, rhs: Vector, transposed: bool) -> Vector:
-        """Solve with I - M or its transpose, whose unknowns are the leaves in turn."""
-        cells, substitute = self.inverses.shape[1:], self.substitutions[transposed]
-        x = flat(rhs, cells)
-        if transposed:
-            x = substitute(self.entries, self.inverses * x)
-        else:
-            x = self.inverses * substitute(self.entries, x)
-        return like(x, rhs)
+        singular = jnp.any(pivots == 0)
+        return functools.partial(solve, entries, factors, inverses), singular

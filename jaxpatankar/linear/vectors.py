@@ -1,7 +1,6 @@
 """Packed states, and reductions over them."""
 
 import functools
-import math
 import operator
 from collections.abc import Iterable
 from typing import TypeVar
@@ -24,19 +23,6 @@ def accumulate(terms: Iterable[tuple[Key, Array]]) -> dict[Key, Array]:
     for key, term in terms:
         sums[key] = sums[key] + term if key in sums else term
     return sums
-
-
-def flat(leaves: Iterable[Array], cells: tuple[int, ...]) -> Array:
-    """Some arrays as one, with the axes of the `cells` left at its end."""
-    rows = [x.reshape(x.size // math.prod(cells), *cells) for x in leaves]
-    return jnp.concatenate(rows)
-
-
-def like(x: Array, y: Vector) -> Vector:
-    """Undo `flat`, for leaves that are shaped as those of a packed state."""
-    if len(y) == 1:
-        return (x.reshape(y[0].shape),)
-    return jnp.unstack(x.reshape(len(y), *y[0].shape))
 
 
 def largest(y: Vector) -> Array:

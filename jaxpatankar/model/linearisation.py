@@ -1,6 +1,7 @@
 """The linearisation of a model that a Rosenbrock step needs."""
 
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,10 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._backend import in_any_member
-from ..linear.lu import Entries, Solver, UnrolledFactors, solver, times
+from ..linear.lu import Solver, factor_unrolled
 from ..linear.network import Rates
 from ..linear.unrolled import UnrolledNetwork
-from ..linear.vectors import Vector, everywhere, flat, like, negligible
+from ..linear.vectors import Vector, everywhere, negligible
 from .model import Model
 from .program import TIME, Program, RatesOfVector
 
@@ -114,10 +115,7 @@ class Linearisation(NamedTuple):
         """Factor I - scale * J. Returns a solver, and whether a pivot was zero."""
         if self.model.choice.jacobian == "unrolled":
             return self._factor_unrolled(scale)
-        assert self.model.jacobian is not None
-        terms = Linearisation._terms(*lax.stop_gradient((self, scale)))
-        factors = self.model.jacobian.lu.factor(terms)
-        return solver(factors, Linearisation._times, self, scale), factors.singular
+        return self._factor_sparse(scale)
 
     def _factor_unrolled(self, scale: Array) -> tuple[Solver, Array]:
         if len(self.y) < self.model.packing.size:
@@ -125,11 +123,6 @@ class Linearisation(NamedTuple):
             apart = self._replace(y=jnp.unstack(*self.y), smooth=smooth)
             solve, singular = apart._factor_unrolled(scale)
             return lambda rhs: (jnp.stack(solve(jnp.unstack(*rhs))),), singular
-        entries = self._entries(scale)
-        factors = UnrolledFactors.of(len(self.y), lax.stop_gradient(entries))
-        return solver(factors, times, entries), factors.singular
-
-    def _entries(self, scale: Array) -> Entries:
         network, depends = self.model.network, self.model.rates.depends
         assert isinstance(network, UnrolledNetwork)
         entries = {}
@@ -137,20 +130,18 @@ class Linearisation(NamedTuple):
             slopes = self._along(self._rates.written_out, {j: scale}).items()
             column = network.touched({k: r for k, r in slopes if j in depends[k]})
             entries |= {(i, j): entry for i, entry in column.items()}
-        return entries
+        return factor_unrolled(len(self.y), entries)
 
-    def _times(self, scale: Array, x: Vector) -> Vector:
-        slopes = self.along({k: scale * own for k, own in enumerate(x)})
-        return self.model.network.change(slopes, self.y)
-
-    def _terms(self, scale: Array) -> Array:
-        """The slopes from which a sparse Jacobian is assembled."""
+    def _factor_sparse(self, scale: Array) -> tuple[Solver, Array]:
         jacobian = self.model.jacobian
         assert jacobian is not None
         steps = tuple(scale * x for x in self.smooth[:-1])
         if jacobian.colours is None:
-            return self._along_copies(steps[0])
-        return self._along_colours(steps, jacobian.colours, jacobian.of_rates)
+            slopes = self._along_copies(steps[0])
+        else:
+            slopes = self._along_colours(steps, jacobian.colours, jacobian.of_rates)
+        solve, singular = jacobian.lu.factor(slopes)
+        return lambda rhs: self._unflat(solve(self._flat(rhs))), singular
 
     def _along_copies(self, step: Array) -> Array:
         rates, copies = self._rates.written_out, self.y * self.model.rates.leaves
@@ -166,13 +157,13 @@ class Linearisation(NamedTuple):
     def _along_colours(
         self, steps: Vector, colours: np.ndarray, of_rates: bool
     ) -> Array:
-        model, whole = self.model, self._flat(steps)
+        model, flat = self.model, self._flat(steps)
         rates = functools.partial(self._rates.written_out, self.t)
         _, linear = jax.linearize(rates, self.y)
 
         def slopes(colour: Array) -> Array:
-            own = colours.reshape(-1, *[1] * (whole.ndim - 1)) == colour
-            found = self._masked(linear(like(jnp.where(own, whole, 0), self.y)))
+            own = colours.reshape(-1, *[1] * (flat.ndim - 1)) == colour
+            found = self._masked(linear(self._unflat(jnp.where(own, flat, 0))))
             if of_rates:
                 return self._flat(found[key] for key in sorted(found))
             return self._flat(model.network.change(found, self.y))
@@ -182,5 +173,12 @@ class Linearisation(NamedTuple):
         )
 
     def _flat(self, leaves: Iterable[Array]) -> Array:
+        """Some arrays as one, with any axes of independent cells left at its end."""
         cells = self.model.choice.cells or ()
-        return flat([*leaves] or [jnp.zeros((0, *cells), self.t.dtype)], cells)
+        rows = [x.reshape(x.size // math.prod(cells), *cells) for x in leaves]
+        return jnp.concatenate(rows or [jnp.zeros((0, *cells), self.t.dtype)])
+
+    def _unflat(self, x: Array) -> Vector:
+        packing = self.model.packing
+        whole = x.reshape(packing.size, *packing.grid)
+        return (whole,) if packing.stacked else jnp.unstack(whole)

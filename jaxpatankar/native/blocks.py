@@ -1,7 +1,9 @@
 """A jaxpr as plain lists of operations: few calls, no dead code, nothing unknown."""
 
 import collections
+import copy
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
@@ -34,6 +36,8 @@ _HINTS |= {"sharding", "unique_indices", "weak_type"}
 
 SHORTEST_FUNCTION = 250
 """With fewer operations, passing the operands costs more than a call is worth."""
+# LLVM compiles a few functions faster than one that holds them all.
+_IF_CALLED_ONCE = 6
 
 _Inner = Sequence[Jaxpr | ClosedJaxpr]
 
@@ -83,11 +87,26 @@ class Block:
             for block in operation.blocks:
                 yield from block.walk()
 
+    def copy(self) -> "Block":
+        """The same with variables of its own. It still shares the blocks of calls."""
+        new = functools.cache(copy.copy)
+
+        def each(op: Operation) -> Operation:
+            lists = op.inputs, op.outputs, op.last_uses
+            inputs, outputs, last = (list(map(new, own)) for own in lists)
+            blocks = op.blocks if op.name == "call" else [x.copy() for x in op.blocks]
+            return Operation(
+                op.name, inputs, outputs, op.params, blocks, last, op.trusted
+            )
+
+        inputs, outputs = (list(map(new, x)) for x in (self.inputs, self.outputs))
+        return Block(inputs, list(map(each, self.operations)), outputs)
+
 
 def to_block(jaxpr: Jaxpr | ClosedJaxpr) -> Block:
     """Inline the calls of a jaxpr, and drop what its results do not need.
 
-    Only a long jaxpr that is called in several places stays a `call`.
+    Only a long jaxpr stays a `call`, whose block all its callers share.
     """
     return _Reader(jaxpr).block(jaxpr, trusted=False)
 
@@ -215,7 +234,8 @@ class _Reader:
 
     def _is_shared(self, source: Jaxpr | ClosedJaxpr) -> bool:
         jaxpr = _backend.parts(source)[0]
-        return self._callers[jaxpr] > 1 and self._lengths[jaxpr] >= SHORTEST_FUNCTION
+        least = SHORTEST_FUNCTION * (1 if self._callers[jaxpr] > 1 else _IF_CALLED_ONCE)
+        return self._lengths[jaxpr] >= least
 
 
 def _drop_unused(blocks: Sequence[Block]) -> list[bool]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from jaxpatankar.linear.fill import Fill, Limits, TooLarge
-from jaxpatankar.linear.lu import UnrolledFactors, solver, times
+from jaxpatankar.linear.lu import factor_unrolled
 from jaxpatankar.linear.network import OUTSIDE
 from jaxpatankar.linear.ordering import least_fill
 from jaxpatankar.linear.sparse_elimination import SparseElimination
@@ -64,14 +64,10 @@ def test_the_unrolled_lu_matches_numpy():
     entries = {
         (int(i), int(j)): jnp.asarray(matrix[i, j]) for i, j in np.argwhere(matrix)
     }
-    factors = UnrolledFactors.of(N, entries)
-    assert not factors.singular
-    for transposed, own in enumerate([matrix, matrix.T]):
-        found = factors.solve(tuple(jnp.asarray(rhs)), transposed)
-        exact = np.linalg.solve(np.eye(N) - own, rhs)
-        np.testing.assert_allclose(found, exact, rtol=1e-13)
-        if not transposed:
-            np.testing.assert_allclose(times(entries, found), exact - rhs, atol=1e-14)
+    solve, singular = factor_unrolled(N, entries)
+    assert not singular
+    exact = np.linalg.solve(np.eye(N) - matrix, rhs)
+    np.testing.assert_allclose(solve(jnp.asarray(rhs)), exact, rtol=1e-13)
 
 
 def sparse_lu(matrix, unroll=0):
@@ -94,17 +90,10 @@ def test_the_sparse_lu_and_its_gradient_match_numpy(size, unroll, why_plain):
     matrix, (rhs, seed) = random_matrix(size, 2.5 / size), random_matrix(size, 1, 1)[:2]
     lu, entries = sparse_lu(matrix, unroll)
 
-    rows, columns = (x.astype(np.int32) for x in matrix.nonzero())
-
-    def product(entries, x):
-        return (jnp.zeros(size).at[rows].add(entries * x[0][columns]),)
-
-    def solve(entries, rhs):
-        factors = lu.factor(jax.lax.stop_gradient(entries))
-        return solver(factors, product, entries)((rhs,))[0]
-
     def solved(entries):
-        x = in_kernel(solve, entries, rhs, why_plain=why_plain)
+        x = in_kernel(
+            lambda m, b: lu.factor(m)[0](b), entries, rhs, why_plain=why_plain
+        )
         return x @ seed, x
 
     gradient, x = jax.jit(jax.grad(solved, has_aux=True))(entries)
@@ -116,7 +105,7 @@ def test_the_sparse_lu_and_its_gradient_match_numpy(size, unroll, why_plain):
 
 def test_the_sparse_lu_reports_a_zero_pivot():
     lu, entries = sparse_lu(np.array([[0.5, 0.5], [0.5, 0.5]]))
-    assert [bool(lu.factor(x * entries).singular) for x in (1, 0.5)] == [True, False]
+    assert [bool(lu.factor(x * entries)[1]) for x in (1.0, 0.5)] == [True, False]
 
 
 @given(seed=st.integers(0, 2**32), size=st.integers(1, 30), density=st.floats(0, 0.3))
