@@ -1,6 +1,8 @@
 """Tracing a function once, where it is called in several traces."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -9,6 +11,24 @@ from jaxtyping import PyTree
 from .._pytrees import Skeleton, split
 
 T = TypeVar("T")
+
+
+_keeps = contextvars.ContextVar("keeps_residuals", default=False)
+
+
+@contextlib.contextmanager
+def keeping_residuals() -> Iterator[None]:
+    """Say that what is traced now is linearised for many uses, and not pulled back."""
+    token = _keeps.set(True)
+    try:
+        yield
+    finally:
+        _keeps.reset(token)
+
+
+def keeps_residuals() -> bool:
+    """Whether we are within `keeping_residuals`."""
+    return _keeps.get()
 
 
 class Traces:

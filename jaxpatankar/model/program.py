@@ -28,7 +28,7 @@ from .._backend import (
     shaped,
     without_values,
 )
-from .._jit.traces import Traces
+from .._jit.traces import Traces, keeps_residuals
 from ..linear.network import RateKey, Rates
 from ..linear.safe import with_value
 from ..linear.vectors import Vector
@@ -113,14 +113,14 @@ class _Equations:
             return None
         evaluate = self.evaluate
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def whole(
             constants: list[Array | None], joined: Array | None, inputs: _Inputs
         ) -> list[Array]:
             rest = iter(() if joined is None else jnp.unstack(joined))
             return evaluate([next(rest) if x is None else x for x in constants], inputs)
 
-        return functools.partial(Traces().call, whole)
+        traces, afresh = Traces(), jax.checkpoint(whole, prevent_cse=False)
+        return lambda *xs: traces.call(whole if keeps_residuals() else afresh, *xs)
 
 
 class Program(eqx.Module):

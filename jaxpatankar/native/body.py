@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from .. import _backend, _warnings
 from .._backend import ClosedJaxpr
 from .._cache import plain_data
+from .._cache.keys import key_of
 from .._cache.remembering import Warnings, warn_again
 from .._collector import collector_paused
 
@@ -38,6 +39,8 @@ class Body:
         self._settings = _backend.tracing_settings()
         self._x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         self._warnings: Warnings = []
+        self.directions = 0
+        """How many of its last inputs are parts of a direction."""
 
     @classmethod
     @collector_paused()
@@ -69,6 +72,23 @@ class Body:
         """Put its signature into the cache."""
         if self.key is not None:
             plain_data.store(self.key, Signature(self.results, self._warnings))
+
+    def mapped(self, flags: Sequence[bool], size: int) -> "Body":
+        """The body that takes so many of each flagged input, along a first axis."""
+
+        def longer(x: jax.ShapeDtypeStruct, flag: bool = True) -> jax.ShapeDtypeStruct:
+            shape = (size,) * flag + x.shape
+            return jax.ShapeDtypeStruct(shape, x.dtype, weak_type=x.weak_type)
+
+        def trace() -> ClosedJaxpr:
+            member, axes = self.closed, [0 if flag else None for flag in flags]
+            found.key = found.key if self.key else None
+            fn = jax.vmap(_backend.jaxpr_as_fun(member), axes)
+            return jax.make_jaxpr(fn)(*map(longer, member.in_avals, flags))
+
+        key = self.key and key_of(self.key, "mapped", flags, size)
+        found = Body(trace, jax.tree.map(longer, self.results), key)
+        return found
 
     @functools.cached_property
     @collector_paused()

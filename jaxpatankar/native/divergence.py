@@ -40,7 +40,9 @@ class _Marking:
                 self.mark(own, itertools.compress(own.inputs, flags))
             call.blocks = [self._copies[key]]
 
-    def _reached(self, block: Block, labels: dict[Variable, int]) -> dict[Variable, int]:
+    def _reached(
+        self, block: Block, labels: dict[Variable, int]
+    ) -> dict[Variable, int]:
         """For each variable, the bits in the labels of those that it depends on."""
         readers, empty = collections.defaultdict(list), set[Variable]()
         for operation in _operations(block):

@@ -45,7 +45,10 @@ kernel_p.multiple_results = True
 
 
 def in_kernel(
-    fn: Callable[..., T], *operands: object, why_plain: str | None = None
+    fn: Callable[..., T],
+    *operands: object,
+    why_plain: str | None = None,
+    directions: object = None,
 ) -> T:
     """Call `fn`, under any transformation but reverse mode through a while loop.
 
@@ -54,8 +57,12 @@ def in_kernel(
             disk may spare tracing it.
         operands: Its arguments, which may be any pytrees.
         why_plain: A reason to use plain JAX.
+        directions: A last argument, if any, in which `fn` is linear. Under a `vmap`
+            over that alone, each lane takes several, which share all the other work.
     """
-    return _called(fn, operands, why_plain, lambda jaxpr: not jaxpr.effects)
+    last = () if directions is None else (directions,)
+    count = len(split(last)[0])
+    return _called(fn, (*operands, *last), why_plain, lambda x: not x.effects, count)
 
 
 def around_kernel(fn: Callable[..., T], *operands: object, why_plain: str | None) -> T:
@@ -65,7 +72,7 @@ def around_kernel(fn: Callable[..., T], *operands: object, why_plain: str | None
     """
     if why_plain or _backend.default_platform() != "cpu":
         return fn(*operands)
-    return _called(fn, operands, None, _is_light)
+    return _called(fn, operands, None, _is_light, 0)
 
 
 def _called(
@@ -73,6 +80,7 @@ def _called(
     operands: Sequence[object],
     why_plain: str | None,
     is_kernel: Callable[[Jaxpr], bool],
+    directions: int,
 ) -> T:
     arrays, skeleton = split(operands)
     shapes, key = _of_member(arrays, [False] * len(arrays)), None
@@ -89,7 +97,7 @@ def _called(
         if not is_kernel(body.closed.jaxpr):
             return _unflattened(body, jaxpr_as_fun(body.closed)(*arrays))
         body.keep()
-    flags = (False,) * len(arrays)
+    flags, body.directions = (False,) * len(arrays), directions
     results = kernel_p.bind(*arrays, body=body, batched=flags, why_plain=why_plain)
     return _unflattened(body, results)
 

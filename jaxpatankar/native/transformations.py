@@ -1,6 +1,7 @@
 """How `vmap` and derivatives pass through a kernel: each gives another kernel."""
 
 import math
+import os
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from .. import _backend
 from .._backend import Tangent, ad, batching, jaxpr_as_fun
 from .body import Body
+from .machine import host
 from .primitive import Flags, bind, kernel_p
 
 
@@ -28,6 +30,11 @@ def _batch(
             *operands, body=body, batched=batched, why_plain=why_plain
         )
         return results, [None] * len(results)
+    shared = dims[: len(dims) - body.directions]
+    if not (why_plain or any(batched)) and all(dim is None for dim in shared):
+        lanes = host().vector_bits // 64 * (os.cpu_count() or 1)
+        if axis.size > lanes:
+            return _in_groups(operands, dims, body, axis.size, lanes)
     moved = [
         jnp.expand_dims(x, 0) if dim is None else jnp.moveaxis(x, dim, 0)
         for x, dim in zip(operands, dims)
@@ -47,6 +54,30 @@ def _batch(
     ]
     results = kernel_p.bind(*inputs, body=body, batched=flags, why_plain=why_plain)
     return [x.reshape(*lead, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _in_groups(
+    operands: Sequence[Array],
+    dims: Sequence[int | None],
+    body: Body,
+    count: int,
+    lanes: int,
+) -> tuple[Sequence[Array], Sequence[int | None]]:
+    """Give each of at most so many lanes a group of the `count` directions."""
+    size, flags = -(-count // lanes), tuple(dim is not None for dim in dims)
+    groups = -(-count // size)
+
+    def grouped(x: Array, dim: int | None) -> Array:
+        if dim is None:
+            return x
+        x = jnp.moveaxis(x, dim, 0)
+        x = jnp.pad(x, [(0, groups * size - count)] + [(0, 0)] * (x.ndim - 1))
+        return x.reshape(groups, size, *x.shape[1:])
+
+    inputs, body = map(grouped, operands, dims), body.mapped(flags, size)
+    results = kernel_p.bind(*inputs, body=body, batched=flags, why_plain=None)
+    whole = [x.reshape(groups * size, *x.shape[2:])[:count] for x in results]
+    return whole, [0] * len(results)
 
 
 def _jvp(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jit.directions import jvp_in_turn
 from .._types import LinearSolver, Steps
 from ..linear.safe import at_least, at_most, with_value
 from ..linear.vectors import Vector, least_amount, negligible
@@ -188,24 +189,34 @@ def try_step(
     y: Vector,
     h: Array,
     needs: Needs | None = None,
+    *,
+    in_turn: bool = False,
 ) -> Trial:
-    """`scheme.attempt`, with derivatives that hold where species are zero."""
-    return _attempt((scheme, model, t, y, h, needs))
+    """`scheme.attempt`, with derivatives that hold where species are zero.
+
+    With `in_turn`, it has no reverse mode, and `jvp_in_turn` takes its tangents.
+    """
+    return _attempt((scheme, model, t, y, h, needs), in_turn=in_turn)
 
 
 @eqx.filter_custom_jvp
-def _attempt(inputs: _Inputs) -> Trial:
+def _attempt(inputs: _Inputs, *, in_turn: bool) -> Trial:
     return inputs[0].attempt(*inputs[1:])
 
 
 @_attempt.def_jvp
-def _(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Trial, Trial]:
-    trial = _attempt(*primals)
+def _(
+    primals: tuple[_Inputs], tangents: tuple[_Inputs], *, in_turn: bool
+) -> tuple[Trial, Trial]:
+    trial = _attempt(*primals, in_turn=in_turn)
     end = jax.tree.map(lax.stop_gradient, trial.y)
+    if in_turn:
+        still = (None,) * len(end)
+        return trial, jvp_in_turn(_raised, (*primals, end), (*tangents, still))
+    return trial, eqx.filter_jvp(lambda x: _raised(x, end), primals, tangents)[1]
 
-    def raised(inputs: _Inputs) -> Trial:
-        scheme, model, t, y, h, needs = inputs
-        needs = needs and needs._replace(error=False)
-        return scheme.attempt(model, t, y, h, needs, end)
 
-    return trial, eqx.filter_jvp(raised, primals, tangents)[1]
+def _raised(inputs: _Inputs, end: Vector) -> Trial:
+    scheme, model, t, y, h, needs = inputs
+    needs = needs and needs._replace(error=False)
+    return scheme.attempt(model, t, y, h, needs, end)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...native import around_kernel, in_kernel
+from ...native import in_kernel
 from ..loop.loop import Result, integrate
 from ..loop.state import IVP
 from ..problem import Problem
@@ -37,13 +37,12 @@ def _(
     primals: tuple[list[Array]], tangents: tuple[_Direction], *, setup: Setup
 ) -> tuple[Result, Result]:
     (inputs,), (direction,), result = primals, tangents, _loop(*primals, setup=setup)
-    why_plain = setup.shapes.why_plain
 
     def plain(given: _Given) -> Result:
-        return around_kernel(_through_all, setup, *given, False, why_plain=why_plain)
+        return _push_forward(setup, *given, stops_at_outputs=False)
 
     def smooth(given: _Given) -> Result:
-        return around_kernel(_through_all, setup, *given, True, why_plain=why_plain)
+        return _push_forward(setup, *given, stops_at_outputs=True)
 
     given = inputs, direction, result.code
     if moves_outputs(setup.reached([x is not None for x in direction])):
@@ -56,7 +55,7 @@ def _(
     )
 
 
-def _through_all(
+def _push_forward(
     setup: Setup,
     inputs: Sequence[Array],
     direction: _Direction,
@@ -70,13 +69,13 @@ def _through_all(
         return ivp.stopping_at_outputs() if stops_at_outputs else ivp
 
     ivp, moved = eqx.filter_jvp(build, (inputs,), (direction,))
-    found = in_kernel(_through_loop, ivp, moved, code, why_plain=ivp.why_plain)
+    found = in_kernel(_slopes, ivp, code, directions=moved, why_plain=ivp.why_plain)
     if stops_at_outputs:
         found = found._replace(ys=tuple(x[ivp.rows] for x in found.ys))
     return found._replace(rows_at_end=None)
 
 
-def _through_loop(ivp: IVP, direction: IVP, code: Array) -> Result:
+def _slopes(ivp: IVP, code: Array, direction: IVP) -> Result:
     flags = jax.tree.map(lambda _, x: x is not None, ivp, direction)
 
     def reviewed(ivp: IVP, zero: Array) -> Result:

@@ -123,7 +123,8 @@ def take(ivp: IVP, step: Step, interpolates: Array) -> Trial:
     needs, has_outputs = None, ivp.times is not None
     if ivp.has_triggers or has_outputs:
         needs = Needs(has_outputs, ivp.has_triggers, only_if=interpolates)
-    trial = try_step(ivp.scheme, step.model, step.t, step.y, step.dt, needs)
+    point, native = (step.t, step.y, step.dt), ivp.model.packing.native
+    trial = try_step(ivp.scheme, step.model, *point, needs, in_turn=native)
     return trial._replace(embedded=None, stages=(), weights=())
 
 
