@@ -20,7 +20,7 @@ from .._collector import collector_paused
 from .._pytrees import Skeleton, is_inexact_value, is_value, split, static_parts
 from ..native import interruptibly
 from .captured import Captured, is_users
-from .float64 import widened
+from .float64 import NeedsFloat32, widened
 from .operands import Layout, packed
 from .sealed import sealed
 
@@ -91,7 +91,7 @@ class _Compiled:
     """One jitted function, and the values that were captured in it."""
 
     def __init__(self, key: _Key, leaves: Sequence[object]) -> None:
-        self._key, self.needs_integers = key, False
+        self._key, self.needs_integers, self.needs_float32 = key, False, False
         nodes = (x for part in key[1:3] for x in static_parts(part.tree))
         self._static = [x for node in nodes if is_users(*node) for x in node]
         self.captured = Captured([*leaves, *self._static])
@@ -184,7 +184,8 @@ def call_compiled(
 
     Python numbers are traced in `values`, and are compile-time constants in `setup`.
     Arrays are traced in both. `why_plain` is a reason to use no machine code. If the
-    call `widens`, `fn` gets every float as a float64, and must return none.
+    call `widens`, `fn` gets every float as a float64 unless it fails so, and must
+    return none.
     """
     data, skeleton = split(setup)
     for traces_integers in (True, False):
@@ -193,11 +194,19 @@ def call_compiled(
         parts = _weakened(skeleton), _weakened(rest), layout
         key = _Key(fn, *parts, not why_plain, widens, traces_integers)
         compiled = _compiled(key, _objects(skeleton.leaves, rest.leaves))
+        if compiled.needs_float32:
+            return call_compiled(fn, setup, values, why_plain)
         if not compiled.needs_integers:
             call = functools.partial(compiled.jitted, *operands)
             try:
                 with _allowing_nans():
                     return interruptibly(call) if is_eager() else call()
             except _NeedsIntegers:
-                pass
+                continue
+            except NeedsFloat32 as error:
+                failure = NeedsFloat32(*error.args)
+            result = call_compiled(fn, setup, values, why_plain)
+            compiled.needs_float32 = True
+            failure.warn()
+            return result
     raise AssertionError("constant integers were asked for again")

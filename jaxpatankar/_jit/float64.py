@@ -1,7 +1,5 @@
 """A call that works in float64, whatever the precision of the program around it."""
 
-import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -9,9 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._warnings import warn
 from .sealed import sealed
 
 T = TypeVar("T")
+
+
+class NeedsFloat32(Exception):
+    """A call failed in float64.
+
+    It is to be made again as it is, so that a mistake of the user's is raised in their
+    own precision.
+    """
+
+    def warn(self) -> None:
+        """Say so, once the call has succeeded in float32."""
+        warn(
+            f"This solve works in float32, since float64 failed: {self} Stiff rates, "
+            "and very large or small ones, can then give a wrong answer. Turn on "
+            "`jax_enable_x64` and give `y0` in float64, or pass `widen=False` to "
+            "silence this.",
+            RuntimeWarning,
+        )
 
 
 def widened(
@@ -19,37 +36,22 @@ def widened(
     unpack: Callable[..., Sequence[Array]],
     operands: Sequence[Array],
 ) -> T:
-    """`run(unpack(*operands))`, with every float as a float64 if `run` takes that."""
+    """`run(unpack(*operands))`, with every float as a float64.
 
-    def data(dtype: type, *operands: Array) -> list[Array]:
-        return [_as(x, dtype) for x in unpack(*operands)]
-
+    Raises:
+        NeedsFloat32: That failed.
+    """
     try:
-        return sealed(lambda *xs: run(data(jnp.float64, *xs)), operands, x64=True)
+        return sealed(
+            lambda *xs: run(list(map(_wide, unpack(*xs)))), operands, x64=True
+        )
     except Exception as error:
-        cause = str(error).partition("\n")[0]
-    # A mistake of the user's is raised from here, in their own precision.
-    if jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
-        narrow = list(unpack(*operands))
-    else:
-        narrow = sealed(functools.partial(data, jnp.float32), operands, x64=True)
-    result = sealed(lambda *xs: run(list(xs)), narrow)
-    warnings.warn(
-        f"This solve works in float32, since float64 failed: {cause} Stiff rates, and "
-        "very large or small ones, can then give a wrong answer. Turn on "
-        "`jax_enable_x64` and give `y0` in float64, or pass `widen=False` to silence "
-        "this.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
-    return result
+        raise NeedsFloat32(str(error).partition("\n")[0]) from None
 
 
-def _as(x: Array, dtype: type) -> Array:
-    """A float in another precision. A weakly typed one stays so."""
+def _wide(x: Array) -> Array:
+    """A float as a float64. A weakly typed one stays so."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
-    if not jax.typeof(x).weak_type:
-        return x.astype(dtype)
-    with jax.enable_x64(dtype == jnp.float64):
-        return lax.convert_element_type(x.astype(dtype), float)
+    wide = x.astype(jnp.float64)
+    return lax.convert_element_type(wide, float) if jax.typeof(x).weak_type else wide

@@ -1,16 +1,16 @@
 """Telling a user how a solve would run, and why."""
 
-import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
 import jax
 from jax import Array
 
-from .._backend import default_platform
-from .._jit.float64 import widened
+from .._backend import ClosedJaxpr, default_platform
+from .._jit.float64 import NeedsFloat32, widened
 from .._pytrees import is_concrete, is_inexact_value, split
 from .._types import Args, State, Times
 from ..model.packing import float_type
@@ -93,11 +93,7 @@ def explain(
             total, (arrays,), (eqx.filter(arrays, eqx.is_inexact_array),)
         )
 
-    with jax.enable_x64(True) if settings.widens else contextlib.nullcontext():
-        run = slope if gradient else total
-        if settings.widens:
-            run = functools.partial(widened, run, lambda *arrays: arrays)
-        traced = jax.make_jaxpr(run)(arrays)
+    traced = _traced(slope if gradient else total, arrays, settings.widens)
     placed = filter(is_concrete, arrays)
     platforms = {d.platform for x in placed if x.committed for d in x.devices()}
     platform = min(platforms or {default_platform()})
@@ -108,3 +104,20 @@ def explain(
     cpu = host()
     reason = f"machine code for {cpu.name}, with {cpu.vector_bits}-bit vectors"
     return Explanation("native", reason, choices)
+
+
+def _traced(
+    run: Callable[[list[Array]], object], arrays: list[Array], widens: bool
+) -> ClosedJaxpr:
+    """In the precision that the solve would work in."""
+    if not widens:
+        return jax.make_jaxpr(run)(arrays)
+    try:
+        with jax.enable_x64(True):
+            wide = functools.partial(widened, run, lambda *arrays: arrays)
+            return jax.make_jaxpr(wide)(arrays)
+    except NeedsFloat32 as error:
+        failure = error
+    traced = jax.make_jaxpr(run)(arrays)
+    failure.warn()
+    return traced
