@@ -280,6 +280,7 @@ class Call(NamedTuple):
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"} | dict.fromkeys(
     ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
 )
+_CALLS["custom_vmap_call"] = "call"
 
 
 def called(eqn: JaxprEqn) -> Call | None:

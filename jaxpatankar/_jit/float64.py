@@ -41,10 +41,12 @@ def widened(
     Raises:
         NeedsFloat32: That failed.
     """
+
+    def wide(*operands: Array) -> T:
+        return run(list(map(_wide, unpack(*operands))))
+
     try:
-        return sealed(
-            lambda *xs: run(list(map(_wide, unpack(*xs)))), operands, x64=True
-        )
+        return sealed(wide, operands, x64=True)
     except Exception as error:
         raise NeedsFloat32(str(error).partition("\n")[0]) from None
 
