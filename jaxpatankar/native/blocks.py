@@ -1,6 +1,5 @@
 """A jaxpr as plain lists of operations: few calls, no dead code, nothing unknown."""
 
-import collections
 import copy
 import dataclasses
 import functools
@@ -36,8 +35,6 @@ _HINTS |= {"sharding", "unique_indices", "weak_type"}
 
 SHORTEST_FUNCTION = 250
 """With fewer operations, passing the operands costs more than a call is worth."""
-# LLVM compiles a few functions faster than one that holds them all.
-_IF_CALLED_ONCE = 6
 
 _Inner = Sequence[Jaxpr | ClosedJaxpr]
 
@@ -106,7 +103,8 @@ class Block:
 def to_block(jaxpr: Jaxpr | ClosedJaxpr) -> Block:
     """Inline the calls of a jaxpr, and drop what its results do not need.
 
-    Only a long jaxpr stays a `call`, whose block all its callers share.
+    A long jaxpr stays a `call` if it has several callers, which then share its block.
+    So does one in a branch: LLVM is faster with that seldom used code out of the way.
     """
     return _Reader(jaxpr).block(jaxpr, trusted=False)
 
@@ -128,7 +126,7 @@ class _Reader:
         self._calls: dict[int, Call | None] = {}
         self._routines: dict[Hashable, ClosedJaxpr] = {}
         self._lengths: dict[Jaxpr, int] = {}
-        self._callers = collections.Counter[Jaxpr]()
+        self._apart: set[Jaxpr] = set()
         self._shared: dict[Hashable, tuple[list[Block], list[bool]]] = {}
         self._length(whole)
 
@@ -144,18 +142,19 @@ class _Reader:
             self._calls[id(eqn)] = _backend.called(eqn)
         return self._calls[id(eqn)]
 
-    def _length(self, source: Jaxpr | ClosedJaxpr) -> int:
-        """The operations in a jaxpr and in all that it holds. This counts a caller."""
-        jaxpr = _backend.parts(source)[0]
-        self._callers[jaxpr] += 1
-        if jaxpr not in self._lengths:
-            total = 0
-            for eqn in jaxpr.eqns:
-                call = self._called(eqn)
-                inner = [call.jaxpr] if call else _control(eqn)[0]
-                total += sum(map(self._length, inner)) if inner else 1
-            self._lengths[jaxpr] = total
-        return self._lengths[jaxpr]
+    def _length(self, source: Jaxpr | ClosedJaxpr, is_branch: bool = False) -> int:
+        """The operations in a jaxpr and in all that it holds. This notes its callers."""
+        if (jaxpr := _backend.parts(source)[0]) in self._lengths:
+            self._apart.add(jaxpr)
+            return self._lengths[jaxpr]
+        total = 0
+        for eqn in jaxpr.eqns:
+            call, branches = self._called(eqn), _backend.name_of(eqn) == "cond"
+            inner = [call.jaxpr] if call else _control(eqn)[0]
+            total += sum(self._length(x, branches) for x in inner) if inner else 1
+            if call and is_branch:
+                self._apart.add(_backend.parts(call.jaxpr)[0])
+        return self._lengths.setdefault(jaxpr, total)
 
     def block(
         self,
@@ -234,8 +233,7 @@ class _Reader:
 
     def _is_shared(self, source: Jaxpr | ClosedJaxpr) -> bool:
         jaxpr = _backend.parts(source)[0]
-        least = SHORTEST_FUNCTION * (1 if self._callers[jaxpr] > 1 else _IF_CALLED_ONCE)
-        return self._lengths[jaxpr] >= least
+        return jaxpr in self._apart and self._lengths[jaxpr] >= SHORTEST_FUNCTION
 
 
 def _drop_unused(blocks: Sequence[Block]) -> list[bool]:
