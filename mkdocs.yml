@@ -35,6 +35,7 @@ nav:
   - The order theory: theory.md
   - Designing schemes: design.md
   - Performance: performance.md
+  - Compiled code on disk: cache.md
   - Limits: limits.md
   - Coming from other solvers: migrating.md
   - Architecture: architecture.md

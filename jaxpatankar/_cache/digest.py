@@ -170,8 +170,9 @@ def _filled(tree: PyTreeDef) -> object:  # pyright: ignore[reportInvalidTypeForm
 def _fields(x: object) -> dict[str, object]:
     """Those of one of our own objects, without what it has worked out from them."""
     if dataclasses.is_dataclass(x):
-        fields = (k for k in dataclasses.fields(x) if k.metadata.get("content", True))
-        return {field.name: getattr(x, field.name) for field in fields}
+        every = x.__dataclass_fields__.items()  # With those of its class.
+        names = (name for name, field in every if field.metadata.get("content", True))
+        return {name: getattr(x, name, None) for name in names}
     if not hasattr(x, "__dict__"):
         raise _Opaque
     return {

@@ -1,5 +1,6 @@
 """Equal digests must mean equal models, in this process and in any other."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from jaxpatankar.integrate.options import checked_settings, options_among
 from jaxpatankar.integrate.problem import Problem
 from jaxpatankar.model.packing import float_type
 
+from ..catalogue import SCHEMES
 from ..model.random_rates import random_rates
 
 
@@ -147,3 +149,15 @@ def printing(y, args):
 @pytest.mark.parametrize("rate", [calling_back, printing])
 def test_rates_that_can_run_python_have_none(rate):
     assert digest(flow(rate)) is None
+
+
+def test_each_of_our_schemes_has_its_own():
+    found = {digest_of(scheme) for scheme in SCHEMES.values()}
+    assert None not in found
+    assert len(found) == len(SCHEMES)
+
+
+def test_a_tableau_that_is_set_on_the_class_counts(monkeypatch):
+    before, kind = digest_of(jp.RosenbrockPatankar()), jp.RosenbrockPatankar
+    monkeypatch.setattr(kind, "tableau", dataclasses.replace(kind.tableau, gamma=0.3))
+    assert digest_of(kind()) != before
