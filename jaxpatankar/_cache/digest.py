@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import re
 import sys
 import types
 from collections.abc import Iterable, Sequence
@@ -157,7 +158,8 @@ def _is_ours_by_name(fn: types.FunctionType) -> bool:
 
 def _is_printed_whole(x: object) -> bool:
     """For an object of JAX's. A mesh can be called, but only as a decorator."""
-    return isinstance(x, jax.sharding.Mesh) or not (callable(x) or "0x" in repr(x))
+    is_cut_short = re.search(r"0x|\.\.\.|\b[Aa]rray\(|NdArray", repr(x))
+    return isinstance(x, jax.sharding.Mesh) or not (callable(x) or is_cut_short)
 
 
 def _filled(tree: PyTreeDef) -> object:  # pyright: ignore[reportInvalidTypeForm]

@@ -143,7 +143,7 @@ class _Reader:
         return self._calls[id(eqn)]
 
     def _length(self, source: Jaxpr | ClosedJaxpr, is_branch: bool = False) -> int:
-        """The operations in a jaxpr and in all that it holds. This notes its callers."""
+        """The operations in a jaxpr and all that it holds. This notes its callers."""
         if (jaxpr := _backend.parts(source)[0]) in self._lengths:
             self._apart.add(jaxpr)
             return self._lengths[jaxpr]

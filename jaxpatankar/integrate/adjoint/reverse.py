@@ -1,6 +1,7 @@
 """Reverse mode: the rule that joins the reverse sweep to JAX."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -91,9 +92,11 @@ def _(
 ) -> list[Array | None]:
     residuals, known = kept
     flags = [bool(a) and eqx.is_inexact_array(x) for a, x in zip(perturbed, inputs)]
+    why_plain = setup.shapes.why_plain
+    pull_back = functools.partial(around_kernel, _pull_back, why_plain=why_plain)
 
     def plain(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
-        return _pull_back(setup, flags, *given)
+        return pull_back(setup, flags, *given)
 
     def smooth(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
         inputs, (code, iterations, _), (ys, t_end, y_end) = given
@@ -111,7 +114,7 @@ def _(
         residuals = _Residuals(code, iterations + count, None)
         wanted = [False] * len(first) + flags
         seeds = ys, t_end, y_end
-        return _pull_back(other, wanted, inputs, residuals, seeds)[len(first) :]
+        return pull_back(other, wanted, inputs, residuals, seeds)[len(first) :]
 
     given = inputs, residuals, (bar.ys, bar.t_end, bar.y_end)
     if moves_outputs(setup.reached(flags)):
@@ -123,6 +126,7 @@ def _(
     return nan_unless(everywhere(a | ~(abs(x) > 0) for a, x in pairs), slopes)
 
 
+@_explaining_while_loops()
 def _pull_back(
     setup: Setup,
     flags: Sequence[bool],
@@ -131,18 +135,6 @@ def _pull_back(
     seeds: _Seeds,
 ) -> list[Array | None]:
     """The cotangents of the flagged inputs."""
-    operands = setup, flags, inputs, residuals, seeds
-    with _explaining_while_loops():
-        return around_kernel(_through_all, *operands, why_plain=setup.shapes.why_plain)
-
-
-def _through_all(
-    setup: Setup,
-    flags: Sequence[bool],
-    inputs: list[Array],
-    residuals: _Residuals,
-    seeds: _Seeds,
-) -> list[Array | None]:
     wanted, (varied, fixed) = setup.reached(flags), eqx.partition(inputs, flags)
 
     def build(varied: list[Array]) -> tuple[IVP, list[Array]]:
