@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from networks import DAY
 
 import jaxpatankar as jp
 
-NOON, DAY = 43200.0, 86400.0
+NOON = DAY / 2
 
 Constants = dict[str, float]
 

@@ -15,19 +15,15 @@ import cases
 import jax
 import numpy as np
 import real_models
-from measure import fastest, in_turns, once, report, use_cores
+from measure import chosen, fastest, in_turns, once, report, use_cores
 
 import jaxpatankar as jp
 
 HERE, ROUNDS = Path(__file__).parent, 2
 FIRST_CALLS = [
-    *(
-        (name, kind)
-        for name in ("565", "151", "pollu")
-        for kind in ("solve", "gradient")
-    ),
-    ("saprc99", "solve"),
-    ("565", "jacfwd"),
+    *(f"{x} {kind}" for x in ("565", "151", "pollu") for kind in ("solve", "gradient")),
+    "saprc99 solve",
+    "565 jacfwd",
 ]
 
 
@@ -51,9 +47,7 @@ def _python(code: Path, cache: str, *words: str) -> tuple[str, float]:
 
 def first_calls(models: Path, code: Path, only: list[str]) -> None:
     print("\nFirst calls, over those of the other checkout")
-    for name, kind in FIRST_CALLS:
-        if not any(word in f"{name} {kind}" for word in only):
-            continue
+    for name, kind in map(str.split, chosen(FIRST_CALLS, only)):
         script = f"import waiting; waiting.serve{str(models.absolute()), name, kind}"
         runs = []
         for _ in range(ROUNDS):

@@ -20,7 +20,7 @@ _records = contextvars.ContextVar[tuple[_Record, ...]]("records", default=())
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called the package, however deep within it this is."""
-    for record in _records.get()[::-1]:
+    for record in _records.get():
         record.given.append((message, category.__name__))
     if any(record.silent for record in _records.get()):
         return

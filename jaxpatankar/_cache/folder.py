@@ -98,10 +98,11 @@ def write(key: bytes, content: bytes) -> None:
 
 def entries() -> list[Entry]:
     """Those that there are, from the one that was used longest ago."""
-    found, folder = [], location()
+    if (folder := location()) is None:
+        return []
+    found = []
     with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-        for name in filter(_NAME.fullmatch, os.listdir(folder) if folder else ()):
-            assert folder is not None
+        for name in filter(_NAME.fullmatch, os.listdir(folder)):
             with contextlib.suppress(FileNotFoundError):  # Another process took it.
                 own = os.lstat(folder / name)
                 size = max(own.st_size, _BLOCK_BYTES)

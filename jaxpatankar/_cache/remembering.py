@@ -19,13 +19,20 @@ def warn_again(warnings: Iterable[tuple[str, str]]) -> None:
         warn(message, getattr(builtins, category))
 
 
-def remembered(work: Callable[[], T], *inputs: object) -> T:
-    """The result of some work, which must follow from these `inputs` alone."""
+def recalled(*inputs: object) -> object:
+    """What was `remembered` for these inputs, with its warnings, or else `None`."""
     if (key := key_of(*inputs)) and isinstance(found := plain_data.load(key), tuple):
         warn_again(found[1])
-        return cast(T, found[0])
+        return found[0]
+    return None
+
+
+def remembered(work: Callable[[], T], *inputs: object) -> T:
+    """The result of some work, which must follow from these `inputs` alone."""
+    if (found := recalled(*inputs)) is not None:
+        return cast(T, found)
     with recorded() as warnings:
         result = work()
-    if key:
+    if key := key_of(*inputs):
         plain_data.store(key, (result, warnings))
     return result

@@ -23,10 +23,9 @@ def jvp_in_turn(
     """
     flags = jax.tree.map(lambda _, x: x is not None, primals, tangents)
     moving, fixed = eqx.partition(primals, flags)
-    arrays, skeleton = split(fixed)
 
     def floats(moving: PyTree) -> PyTree:
-        found = fn(*eqx.combine(moving, skeleton.fill(arrays)))
+        found = fn(*eqx.combine(moving, fixed))
         return eqx.filter(found, eqx.is_inexact_array)
 
     with keeping_residuals():

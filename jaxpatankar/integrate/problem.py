@@ -10,6 +10,7 @@ from .._types import Args, State
 from .._warnings import warn
 from ..model.layout import NoJacobian
 from ..model.model import Model
+from ..native import aims_at_machine_code
 from ..schemes.base import Scheme
 from ..schemes.classic import MPRK43I
 from ..schemes.rosenbrock import RosenbrockPatankar
@@ -88,7 +89,7 @@ def scheme_and_model(
 ) -> tuple[Scheme, Model]:
     """The scheme, by default the most trustworthy that is affordable, and its model."""
     description = system.describe(y0, args)
-    native = not settings.why_plain and default_platform() == "cpu"
+    native = aims_at_machine_code(settings.why_plain)
     packing = dataclasses.replace(description.packing, native=native)
     description = dataclasses.replace(description, packing=packing)
     steps = "adaptive" if settings.dt is None else "fixed"

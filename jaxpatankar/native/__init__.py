@@ -9,7 +9,7 @@ A loop over index tables can give the compiler a form of its own (`routines`).
 from . import transformations as _transformations  # noqa: F401
 from .interrupts import interruptibly
 from .machine import host
-from .primitive import around_kernel, in_kernel, why_not_native
+from .primitive import aims_at_machine_code, around_kernel, in_kernel, why_not_native
 from .routines import Routine, Smooth, routine_p
 from .stacking import stack, unstack
 from .tensors import MOST_IN_REGISTERS
@@ -18,6 +18,7 @@ __all__ = [
     "MOST_IN_REGISTERS",
     "Routine",
     "Smooth",
+    "aims_at_machine_code",
     "around_kernel",
     "host",
     "in_kernel",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cache import plain_data
-from .._cache.keys import key_of
+from .._cache.remembering import recalled, remembered
 from .compiler import Source
 from .machine import host, object_code
 
@@ -34,21 +34,12 @@ class Compilable(NamedTuple):
     code: Callable[[], bytes]
 
 
-def _key_of_code(module: Module) -> bytes | None:
-    return key_of("object code", module.digest)
-
-
 def compilable(source: Source, key: bytes | None = None) -> Compilable:
     """The module for a source, which `kept` will find by this key."""
     module = Module.of(source)
 
     def code() -> bytes:
-        own = _key_of_code(module)
-        if not isinstance(found := own and plain_data.load(own), bytes):
-            found = object_code(source.text, host())
-            if own:
-                plain_data.store(own, found)
-        return found
+        return remembered(lambda: object_code(source.text, host()), module.digest)
 
     if key is None:
         return Compilable(module, code)
@@ -61,5 +52,5 @@ def kept(key: bytes | None) -> Compilable | None:
     """A module from the cache, if its code is there too."""
     if not isinstance(module := key and plain_data.load(key), Module):
         return None
-    code = (own := _key_of_code(module)) and plain_data.load(own)
+    code = recalled(module.digest)
     return Compilable(module, lambda: code) if isinstance(code, bytes) else None

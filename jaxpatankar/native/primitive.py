@@ -44,6 +44,11 @@ kernel_p = Primitive(KERNEL)
 kernel_p.multiple_results = True
 
 
+def aims_at_machine_code(why_plain: str | None) -> bool:
+    """Whether neither the options nor the default device rule that out."""
+    return not why_plain and _backend.default_platform() == "cpu"
+
+
 def in_kernel(
     fn: Callable[..., T],
     *operands: object,
@@ -70,7 +75,7 @@ def around_kernel(fn: Callable[..., T], *operands: object, why_plain: str | None
 
     XLA would compile each of its hundreds of small operations apart, in every process.
     """
-    if why_plain or _backend.default_platform() != "cpu":
+    if not aims_at_machine_code(why_plain):
         return fn(*operands)
     return _called(fn, operands, None, _is_light, 0)
 
@@ -84,7 +89,7 @@ def _called(
 ) -> T:
     arrays, skeleton = split(operands)
     shapes, key = _of_member(arrays, [False] * len(arrays)), None
-    if not why_plain and _backend.default_platform() == "cpu":
+    if aims_at_machine_code(why_plain):
         types = [(x.shape, x.dtype, x.weak_type) for x in shapes]
         key = key_of(fn, skeleton, types, _backend.tracing_settings())
 
