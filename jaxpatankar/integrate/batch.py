@@ -82,7 +82,7 @@ def solve_batch(
     type(system).review(system, y0, args, settings.dosed)
     with explaining_forward_mode():
         solution = solve_members(system, settings, members)
-    return reported(solution, throw)
+    return reported(solution, settings, throw)
 
 
 def _members(inputs: tuple[State, Args], in_axes: InAxes) -> Members:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._types import Args, State
 from ..linear.vectors import Vector, everywhere, largest
@@ -39,8 +39,9 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
     if packing.dtype != settings.precision:
         result = _within_range(result, ivp.y0, settings.precision)
     error, doubtful = result.accuracy or (None, None)
-    floats = ts, ys, result.details, error, result.t_end, result.y_end
-    ts, ys, details, error, t_end, y_end = jax.tree.map(
+    errors = error, lax.stop_gradient(result.global_error)
+    floats = ts, ys, result.details, errors, result.t_end, result.y_end
+    ts, ys, details, (error, global_error), t_end, y_end = jax.tree.map(
         lambda x: x.astype(settings.precision), floats
     )
     return Solution(
@@ -48,7 +49,7 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
         packing.for_output.unpack(ys),
         result.code == 0,
         Status(result.code, details, _circumstances(system, settings, ivp)),
-        Stats(result.steps, result.rejected, error, doubtful),
+        Stats(result.steps, result.rejected, error, doubtful, global_error),
         t_end,
         y_end,
         _ran_dry(ivp.model, result),

@@ -19,7 +19,7 @@ from ..systems.base import System
 from .control.base import Controller
 from .control.fixed import FixedSteps
 from .control.pi import AdaptiveSteps
-from .control.tolerances import Tolerances
+from .control.tolerances import Strictness, Tolerances
 from .events.event import Events, trace_events
 from .loop.state import IVP
 from .loop.stops import rounded_up, schedule
@@ -122,9 +122,10 @@ def _controller(
     rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
     forced = settings.interpolate and model.rates.uses_time
-    tolerances = Tolerances(
-        rtol, atol, settings.precision, packing, model.choice, model.facts.regrowth
-    )
+    repeats = atol is None and isinstance(scheme, RosenbrockPatankar)
+    strictness = jnp.int32(Strictness.PLAIN) if repeats else None
+    fixed = settings.precision, packing, model.choice, model.facts.regrowth
+    tolerances = Tolerances(rtol, atol, *fixed, strictness)
     order, span = scheme.embedded_order, ts[-1] - ts[0]
     outputs = ts - ts[0] if settings.may_be_relative else None
     return AdaptiveSteps(tolerances, order, span, forced, outputs)

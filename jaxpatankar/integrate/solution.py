@@ -18,27 +18,32 @@ class SolveError(RuntimeError):
 
 
 class Stats(eqx.Module):
-    """The work that a solve took.
+    """The work that a solve took, and how good its result is.
 
     Attributes:
         steps: The number of accepted steps.
-        rejected: The number of rejected steps.
+        rejected: The number of rejected steps, with all those of a pass that was then
+            repeated more strictly.
         error: With fixed steps, the largest estimate of a step's error, as a share of
             the largest amount. It is `None` if the scheme has no estimate, and with
             adaptive steps.
         doubtful: Likewise, the number of steps whose estimate for some species was
             over 5% of that species, or that all but emptied the largest one.
+        global_error: With adaptive steps of `RosenbrockPatankar`, an estimate of the
+            largest error in the whole solve, as a share of the species' peak. It is
+            NaN after a failure, and `None` for other schemes and fixed steps.
     """
 
     steps: Int[Array, "*members"]
     rejected: Int[Array, "*members"]
     error: Float[Array, "*members"] | None = None
     doubtful: Int[Array, "*members"] | None = None
+    global_error: Float[Array, "*members"] | None = None
 
     def __repr__(self) -> str:
         fields = (
             f"{name}={np.asarray(x) if is_known(x) else x}"
-            for name in ("steps", "rejected", "error", "doubtful")
+            for name in ("steps", "rejected", "error", "doubtful", "global_error")
             if (x := getattr(self, name)) is not None
         )
         return f"Stats({', '.join(fields)})"
@@ -53,7 +58,7 @@ class Solution(eqx.Module):
             axis. Outputs past a failure, or an event that ends the solve, are NaN.
         ok: Whether the solve succeeded.
         status: What went wrong, if not.
-        stats: The numbers of steps, and the error of fixed ones.
+        stats: The numbers of steps, and estimates of the error.
         t_end: The time at which the solve ended: at the last output, an event or a
             failure.
     """

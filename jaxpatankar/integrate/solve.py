@@ -117,4 +117,4 @@ def solve(
             settings.why_plain,
             settings.widens,
         )
-    return reported(solution, throw)
+    return reported(solution, settings, throw)

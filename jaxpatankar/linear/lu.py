@@ -22,22 +22,21 @@ _Lines = dict[int, _Line]
 
 def factor_unrolled(
     size: int, entries: dict[tuple[int, int], Array]
-) -> tuple[Solver, Array]:
+) -> tuple[Solver, dict[int, Array]]:
     """Factor I - M over the pattern of `entries`, the non-zero M[i, j].
 
     Returns:
-        A solver, and whether a pivot was zero, which makes its results meaningless.
+        A solver, and the pivots other than 1. A zero makes its results meaningless.
     """
     order = least_fill(size, frozenset(entries)).pivots
     rest = dict(entries)
     inverses: _Line = {}
     lower: _Lines = {}
     upper: _Lines = {}
-    singular = jnp.asarray(False)
+    pivots: _Line = {}
     for k in order:
         if (k, k) in rest:
-            pivot = 1 - rest.pop((k, k))
-            singular |= pivot == 0
+            pivot = pivots[k] = 1 - rest.pop((k, k))
             inverses[k] = 1 / jnp.where(pivot == 0, 1, pivot)
         upper[k] = {j: rest.pop((k, j)) for i, j in list(rest) if i == k}
         lower[k] = {i: rest.pop((i, k)) for i, j in list(rest) if j == k}
@@ -59,4 +58,4 @@ def factor_unrolled(
             x[k] = total * inverses[k] if k in inverses else total
         return tuple(x)
 
-    return functools.partial(solve, lower, upper, inverses), singular
+    return functools.partial(solve, lower, upper, inverses), pivots

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
@@ -83,7 +82,7 @@ class SparseLU:
         )
 
     def factor(self, terms: Array) -> tuple[Callable[[Array], Array], Array]:
-        """A solver for I - M, and whether a pivot was zero, which voids its results."""
+        """A solver for I - M, and the pivots, of which a zero voids its results."""
         entries = self._entries(terms)  # Only derivatives need these.
         factors = self._factor(self._placed(lax.stop_gradient(terms)))
         pivots = self._pivots(factors)
@@ -98,5 +97,4 @@ class SparseLU:
                 lambda _, b: self._solve_transposed(factors, inverses * b),
             )
 
-        singular = jnp.any(pivots == 0)
-        return functools.partial(solve, entries, factors, inverses), singular
+        return functools.partial(solve, entries, factors, inverses), pivots

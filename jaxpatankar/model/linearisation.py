@@ -111,18 +111,19 @@ class Linearisation(NamedTuple):
             return None
         return self.model.network.change(self.along({TIME: 1}), self.y)
 
-    def factor(self, scale: Array) -> tuple[Solver, Array]:
-        """Factor I - scale * J. Returns a solver, and whether a pivot was zero."""
+    def factor(self, scale: Array) -> tuple[Solver, Vector]:
+        """Factor I - scale * J. Returns a solver, and the pivot of each component."""
         if self.model.choice.jacobian == "unrolled":
             return self._factor_unrolled(scale)
         return self._factor_sparse(scale)
 
-    def _factor_unrolled(self, scale: Array) -> tuple[Solver, Array]:
+    def _factor_unrolled(self, scale: Array) -> tuple[Solver, Vector]:
         if len(self.y) < self.model.packing.size:
             smooth = (*jnp.unstack(self.smooth[0]), self.smooth[1])
             apart = self._replace(y=jnp.unstack(*self.y), smooth=smooth)
-            solve, singular = apart._factor_unrolled(scale)
-            return lambda rhs: (jnp.stack(solve(jnp.unstack(*rhs))),), singular
+            solve, pivots = apart._factor_unrolled(scale)
+            stacked = (jnp.stack(pivots),)
+            return lambda rhs: (jnp.stack(solve(jnp.unstack(*rhs))),), stacked
         network, depends = self.model.network, self.model.rates.depends
         assert isinstance(network, UnrolledNetwork)
         entries = {}
@@ -130,9 +131,13 @@ class Linearisation(NamedTuple):
             slopes = self._along(self._rates.written_out, {j: scale}).items()
             column = network.touched({k: r for k, r in slopes if j in depends[k]})
             entries |= {(i, j): entry for i, entry in column.items()}
-        return factor_unrolled(len(self.y), entries)
+        solve, pivots = factor_unrolled(len(self.y), entries)
+        return solve, tuple(
+            jnp.broadcast_to(pivots.get(k, jnp.ones_like(x)), x.shape)
+            for k, x in enumerate(self.y)
+        )
 
-    def _factor_sparse(self, scale: Array) -> tuple[Solver, Array]:
+    def _factor_sparse(self, scale: Array) -> tuple[Solver, Vector]:
         jacobian = self.model.jacobian
         assert jacobian is not None
         steps = tuple(scale * x for x in self.smooth[:-1])
@@ -140,8 +145,8 @@ class Linearisation(NamedTuple):
             slopes = self._along_copies(steps[0])
         else:
             slopes = self._along_colours(steps, jacobian.colours, jacobian.of_rates)
-        solve, singular = jacobian.lu.factor(slopes)
-        return lambda rhs: self._unflat(solve(self._flat(rhs))), singular
+        solve, pivots = jacobian.lu.factor(slopes)
+        return lambda rhs: self._unflat(solve(self._flat(rhs))), self._unflat(pivots)
 
     def _along_copies(self, step: Array) -> Array:
         rates, copies = self._rates.written_out, self.y * self.model.rates.leaves

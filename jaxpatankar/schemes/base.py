@@ -36,6 +36,8 @@ class Trial(NamedTuple):
     """Whether a Patankar-weight denominator was negative, if one can be."""
     unsolved: Array | None = None
     """Whether Newton's method failed on a stage, if the scheme is implicit."""
+    outran_growth: Array | None = None
+    """Whether it was so long that it damped a growing mode, if the scheme can tell."""
 
     def is_valid(self, model: Model) -> Array:
         """Whether nothing went wrong in the step, and its result is a state."""

@@ -18,7 +18,7 @@ from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
-from . import steep
+from . import small_changes, steep
 from .base import Scheme, Trial, off_ends, off_zero
 from .interpolant import Interpolant, Needs, checked, hermite
 from .near_zero import NearZero
@@ -50,11 +50,15 @@ class _Prediction(NamedTuple):
     rates: list[Rates]
     solved: list[Vector]
     """Each increment k, plus the way from there to its stage."""
-    broken: Array
     increments: list[Vector]
     solve: Solver
+    pivots: Vector
     run_out: Vector | None
     """As in `steep`, unless the rates are polynomials."""
+
+    @property
+    def broken(self) -> Array:
+        return ~everywhere(x != 0 for x in self.pivots)
 
 
 @jax.custom_jvp
@@ -84,7 +88,7 @@ def _predict(
 ) -> _Prediction:
     """The Rosenbrock step, with the rates continued linearly below zero."""
     model, gh = slopes.model, tableau.gamma * h
-    solve, broken = slopes.factor(gh)
+    solve, pivots = slopes.factor(gh)
     drift = slopes.drift()
     increments: list[Vector] = []
     stages, rates, solved, sides = [], [], [], []
@@ -124,7 +128,7 @@ def _predict(
         change = _combine((1, -1), [_non_negative(model, predicted), y])
         error = steep.error_of_tangent(model, run_out, last, h, change, error)
     return _Prediction(
-        predicted, error, stages, rates, solved, broken, increments, solve, run_out
+        predicted, error, stages, rates, solved, increments, solve, pivots, run_out
     )
 
 
@@ -249,6 +253,18 @@ class RosenbrockPatankar(Scheme):
         needs: Needs | None = None,
         end: Vector | None = None,
     ) -> Trial:
+        return self.attempt_with_solver(model, t, y, h, needs, end)[0]
+
+    def attempt_with_solver(
+        self,
+        model: Model,
+        t: Array,
+        y: Vector,
+        h: Array,
+        needs: Needs | None = None,
+        end: Vector | None = None,
+    ) -> tuple[Trial, Solver]:
+        """`attempt`, and the step's solver for I - γhJ."""
         tableau, near = self.tableau, None
         if end is None:
             slopes = Linearisation.at(model, t, y)
@@ -293,7 +309,11 @@ class RosenbrockPatankar(Scheme):
             )
             return found._replace(valid=found.valid & fine)
 
-        return Trial(
+        outran = None
+        if model.facts.adaptive:
+            seen = lax.stop_gradient((guess.pivots, y, guess.increments[0], result))
+            outran = small_changes.outruns_growth(model, *seen)
+        trial = Trial(
             result,
             error,
             _combine((1, -1), [result, error]),
@@ -305,4 +325,6 @@ class RosenbrockPatankar(Scheme):
             model.by_sign(tuple(at_least(-x, 0) for x in guess.y), 0)
             if model.facts.may_hide_demands
             else None,
+            outran_growth=outran,
         )
+        return trial, guess.solve

@@ -16,7 +16,7 @@ from .review import start_derivative
 from .setup import Setup
 
 _Direction = list[Array | None]
-_Given = tuple[list[Array], _Direction, Array]
+_Given = tuple[list[Array], _Direction, Array, Array | None]
 
 
 class ForwardMode(Adjoint):
@@ -44,14 +44,15 @@ def _(
     def smooth(given: _Given) -> Result:
         return _push_forward(setup, *given, stops_at_outputs=True)
 
-    given = inputs, direction, result.code
+    given = inputs, direction, result.code, result.strictness
     if moves_outputs(setup.reached([x is not None for x in direction])):
         found = either(given, plain=plain, smooth=smooth)
     else:
         found = plain(given)
     ys = tuple(map(nan_unless, are_known(result), found.ys))
+    error = jax.tree.map(jnp.zeros_like, result.global_error)
     return result, found._replace(
-        ys=ys, rows_at_end=result.rows_at_end and (None, None)
+        ys=ys, rows_at_end=result.rows_at_end and (None, None), global_error=error
     )
 
 
@@ -60,26 +61,28 @@ def _push_forward(
     inputs: Sequence[Array],
     direction: _Direction,
     code: Array,
+    strictness: Array | None,
     stops_at_outputs: bool,
 ) -> Result:
-    """The derivative along a direction, of a solve that ended with this `code`."""
+    """The derivative along a direction, of a solve whose `Result` had these fields."""
 
     def build(inputs: Sequence[Array]) -> IVP:
         ivp = setup(inputs)
         return ivp.stopping_at_outputs() if stops_at_outputs else ivp
 
     ivp, moved = eqx.filter_jvp(build, (inputs,), (direction,))
-    found = in_kernel(_slopes, ivp, code, directions=moved, why_plain=ivp.why_plain)
+    operands = ivp, code, strictness
+    found = in_kernel(_slopes, *operands, directions=moved, why_plain=ivp.why_plain)
     if stops_at_outputs:
         found = found._replace(ys=tuple(x[ivp.rows] for x in found.ys))
     return found._replace(rows_at_end=None)
 
 
-def _slopes(ivp: IVP, code: Array, direction: IVP) -> Result:
+def _slopes(ivp: IVP, code: Array, strictness: Array | None, direction: IVP) -> Result:
     flags = jax.tree.map(lambda _, x: x is not None, ivp, direction)
 
     def reviewed(ivp: IVP, zero: Array) -> Result:
-        ivp, state, reviewer = start_derivative(ivp, flags, code)
+        ivp, state, reviewer = start_derivative(ivp, flags, code, strictness)
         # What gets a tangent in the loop starts with one. JAX would otherwise find
         # that out by differentiating the loop's body, and then do so again.
         start = state.start + zero if ivp.has_triggers else state.start

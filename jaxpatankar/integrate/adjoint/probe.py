@@ -18,7 +18,6 @@ from ..._backend import in_any_member
 from ...linear.safe import at_least
 from ...linear.vectors import Vector, everywhere, largest
 from ...schemes.base import Trial
-from ..control.pi import AdaptiveSteps
 from ..control.tolerances import larger
 from ..loop.iteration import take
 from ..loop.state import IVP, LoopState
@@ -70,7 +69,7 @@ class Probe(NamedTuple):
         """The probe before the first step."""
         y, rates = state.y, ivp.model.rates
         on = jnp.asarray(rates.uses_time or rates.has_soft_threshold)
-        floors = _controller(ivp).floors(state.control)
+        floors = ivp.adaptive.floors(state.control)
         change = only_if(on & wanted.y0, small_change(y, floors))
         resting = tuple(jnp.ones(x.shape, bool) for x in y)
         return cls(on, change, jnp.asarray(small_share(y), y[0].dtype), y, resting)
@@ -95,7 +94,7 @@ def probed(
     wanted: Wanted,
 ) -> tuple[Probe, Verdict]:
     """The probe after a step, and the verdict, overruled if it was too long."""
-    controller, dt, accepted = _controller(ivp), step.dt, verdict.outcome.accepted
+    controller, dt, accepted = ivp.adaptive, step.dt, verdict.outcome.accepted
     taken = _Taken(wanted, step, trial, controller.floors(verdict.control))
     counts = accepted
     if verdict.saving is not None:
@@ -121,11 +120,6 @@ def probed(
         choose(verdict.outcome.accepted, _noted(after, taken, verdict.arrives), after),
         verdict._replace(control=controller.limited(verdict.control, longest)),
     )
-
-
-def _controller(ivp: IVP) -> AdaptiveSteps:
-    assert isinstance(ivp.controller, AdaptiveSteps)
-    return ivp.controller
 
 
 def _still_resting(probe: Probe, taken: _Taken) -> Vector:
@@ -170,9 +164,10 @@ def _advanced(ivp: IVP, probe: Probe, taken: _Taken) -> tuple[Vector, Array, Arr
         jnp.subtract, (trial.y, trial.error), (own.y, own.error)
     )
 
-    tolerances, amounts = _controller(ivp).tolerances, larger(y, own.y)
+    tolerances, amounts = ivp.adaptive.tolerances, larger(y, own.y)
     sizes = tuple(map(jnp.add, amounts, taken.floors))
-    rows = zip(larger(probe.change, change), tolerances.resolved(amounts, sizes))
+    resolved = tolerances.resolved(amounts, sizes, taken.wanted.state)
+    rows = zip(larger(probe.change, change), resolved)
     allowed = tolerances.for_derivatives(
         tuple(x + _DEPTH * probe.share * size for x, size in rows)
     )

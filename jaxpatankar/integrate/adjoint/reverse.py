@@ -62,6 +62,7 @@ _Seeds = tuple[Vector, Array | None, Array | None]
 
 class _Residuals(NamedTuple):
     code: Array
+    strictness: Array | None
     iterations: Array
     rows_at_end: tuple[Array, Array] | None
 
@@ -77,7 +78,9 @@ def _(
 ) -> tuple[Result, tuple[_Residuals, Vector]]:
     result = values(setup, inputs)
     return result, (
-        _Residuals(result.code, result.iterations, result.rows_at_end),
+        _Residuals(
+            result.code, result.strictness, result.iterations, result.rows_at_end
+        ),
         are_known(result),
     )
 
@@ -99,7 +102,7 @@ def _(
         return pull_back(setup, flags, *given)
 
     def smooth(given: tuple[list[Array], _Residuals, _Seeds]) -> list[Array | None]:
-        inputs, (code, iterations, _), (ys, t_end, y_end) = given
+        inputs, residuals, (ys, t_end, y_end) = given
         other, first = Setup.trace(
             lambda *inputs: setup(inputs).stopping_at_outputs(),
             *inputs,
@@ -111,7 +114,8 @@ def _(
         ys = jax.tree.map(
             lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype).at[rows].set(x), ys
         )
-        residuals = _Residuals(code, iterations + count, None)
+        iterations = residuals.iterations + count
+        residuals = residuals._replace(iterations=iterations, rows_at_end=None)
         wanted = [False] * len(first) + flags
         seeds = ys, t_end, y_end
         return pull_back(other, wanted, inputs, residuals, seeds)[len(first) :]
@@ -155,8 +159,8 @@ def _pull_back(
 def _through_loop(
     ivp: IVP, wanted: IVP, residuals: _Residuals, seeds: _Seeds
 ) -> list[Array | None]:
-    code, iterations, rows = residuals
-    found, ok = sweep(ivp, wanted, code, *seeds, iterations, rows)
+    code, strictness, iterations, rows = residuals
+    found, ok = sweep(ivp, wanted, code, strictness, *seeds, iterations, rows)
     return _places(nan_unless(ok | (code != 0), found))
 
 

@@ -65,11 +65,12 @@ class DerivativeReviewer(eqx.Module):
 
 
 def start_derivative(
-    ivp: IVP, flags: IVP, code: Array
+    ivp: IVP, flags: IVP, code: Array, strictness: Array | None
 ) -> tuple[IVP, LoopState, DerivativeReviewer]:
     """What the loop needs for a derivative of a solve that ended with this `code`.
 
-    `flags` says of each leaf of the problem whether the derivative is by it.
+    `flags` says of each leaf of the problem whether the derivative is by it, and
+    `strictness` is that of the solve's last pass.
     """
     if place := ivp.model.facts.unwatched:
         warn(
@@ -85,6 +86,7 @@ def start_derivative(
     ivp = dataclasses.replace(ivp, max_steps=most, by_state=jnp.asarray(wanted.state))
 
     state, probe, exact_zeros = initial_state(ivp), None, None
+    ivp = ivp.for_pass(strictness)
     if ivp.model.facts.regrowth and not (wanted.state or ivp.events):
         exact_zeros = jnp.asarray(True)
     if ivp.controller.adapts:

@@ -167,6 +167,7 @@ def sweep(
     ivp: IVP,
     wanted: IVP,
     code: Array,
+    strictness: Array | None,
     seeds: Vector,
     t_end: Array | None,
     y_end: Array | None,
@@ -175,13 +176,13 @@ def sweep(
 ) -> tuple[IVP, Array]:
     """Replay the segments, pulling back through each in turn from the last.
 
-    `code` and `iterations` are those of the forward solve. The latter only cuts the
-    segments: the result is right even if the replay takes other steps.
+    `code`, `strictness` and `iterations` are those of the forward solve. The last only
+    cuts the segments: the result is right even if the replay takes other steps.
 
     Returns:
         The cotangents that are wanted, and whether the replay succeeded.
     """
-    ivp, state, reviewer = start_derivative(ivp, wanted, code)
+    ivp, state, reviewer = start_derivative(ivp, wanted, code, strictness)
     iterations = most_in_any_member(iterations)
     size = sum(x.size for x in ivp.y0)
     most = _SEGMENT_STEPS if ivp.model.packing.native else _SEGMENT_STEPS_IF_PLAIN
@@ -194,7 +195,7 @@ def sweep(
         checkpoints = checkpoints.keep(segment, here)
         limit = jnp.where(segment == 0, first, length)
         start = Progress(*here, jnp.int32(0), None, tape)
-        state, reviewer, count, _, tape = time_loop(ivp, start, limit)
+        state, reviewer, count, _, tape, _ = time_loop(ivp, start, limit)
         assert tape is not None
         turns = (segment == target) | (state.stop == len(ivp.stops.end))
 

@@ -41,6 +41,8 @@ _LOG_TARGET = -0.9
 _LOG_SHRINK, _LOG_GROW = -2.3, 1.8
 # An error counts as at least 0.0025, or one lucky step would hold back the next.
 _LOG_LEAST_ERROR = -6
+# A step that outran a growth counts as having this squared error, and shrinks to 0.3.
+_IF_OUTRAN = 2500.0
 # A step stretches this far to reach a stop, rather than leave a sliver before it.
 _STRETCH = 1.02
 # Rates that depend on t get at least so many steps, so that a smooth pulse is seen.
@@ -148,6 +150,8 @@ class AdaptiveSteps(Controller[_Adaptive]):
         # From all zeros, even a rejected trial is the best guess at the scale.
         basis = jnp.where(state.scale > 0, state.scale, scale)
         square = self._mean_square(state, basis, step.dt, trial.error, y, trial.y)
+        if trial.outran_growth is not None:
+            square = at_least(square, jnp.where(trial.outran_growth, _IF_OUTRAN, 0))
         accept = valid & (square <= 1)
 
         # Single precision is ample here, and its log and exp are vectorised.

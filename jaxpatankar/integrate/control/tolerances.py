@@ -1,13 +1,16 @@
 """How large an error may be in each component."""
 
+import dataclasses
+import enum
 import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..._backend import in_any_member
 from ...linear.safe import at_least, at_most, smallest_denominator
 from ...linear.vectors import Vector, largest
 from ...model.analysis.regrowth import Regrowth
@@ -29,6 +32,18 @@ _STEEPEST_POWER, _LEAST_SLACK, _MOST_SLACK, _SLACK_A_SPAN = 8, 30, 1000, 0.01
 _INSTANT = 1e-8
 # Derivatives may have larger errors than values, so that they seldom need more steps.
 _SLACK_OF_DERIVATIVES = 3
+TIGHTENING = 100
+"""By how much each tighter pass divides `rtol`. It takes three times the steps."""
+
+
+class Strictness(enum.IntEnum):
+    """Of one pass of a solve. Each adds to the one before."""
+
+    PLAIN = 0
+    FOLLOWING = 1
+    """A species that may regrow has no floor."""
+    TIGHT = 2
+    TIGHTER = 3
 
 
 class Timing(NamedTuple):
@@ -53,6 +68,24 @@ class Tolerances(eqx.Module):
     packing: Packing = eqx.field(static=True)
     choice: Choice = eqx.field(static=True)
     regrowth: Regrowth | None = eqx.field(static=True)
+    strictness: Array | None
+    """A `Strictness`, if the solve may take several passes. If not, it follows."""
+
+    def for_pass(self, strictness: Array) -> "Tolerances":
+        """From those that were asked for. Rounding limits how tight they get."""
+        dtype = self.packing.dtype
+        once, twice = strictness >= Strictness.TIGHT, strictness >= Strictness.TIGHTER
+        factor = jnp.where(twice, TIGHTENING**-2, jnp.where(once, 1 / TIGHTENING, 1))
+        least = float(jnp.finfo(dtype).eps) ** 0.75
+        rtol = (
+            at_least(factor.astype(dtype) * x, at_most(x, least)) for x in self.rtol
+        )
+        return dataclasses.replace(self, rtol=tuple(rtol), strictness=strictness)
+
+    @property
+    def follows(self) -> Array | bool:
+        """Whether the species that may regrow go without the default floor."""
+        return self.strictness is None or self.strictness >= Strictness.FOLLOWING
 
     def are_valid(self) -> Array:
         """Whether they can be met."""
@@ -88,11 +121,16 @@ class Tolerances(eqx.Module):
             for atol, rtol, floor in zip(self.atol, self._rtol_of_slopes(), floors)
         )
 
-    def resolved(self, amounts: Vector, floored: Vector) -> Vector:
-        """The `amounts` of the species with no floor, and `floored` for the rest."""
+    def resolved(self, amounts: Vector, floored: Vector, by_state: bool) -> Vector:
+        """The sizes down to which a derivative must be right: by default `floored`.
+
+        A change that is far above a species' amount may regrow where that does not.
+        """
         if self.regrowth is None or self.choice.spatial:
             return floored
-        return self.packing.where(self.regrowth.flags, amounts, floored)
+        follows = by_state or self.follows
+        own = (jnp.where(follows | (a == 0), a, b) for a, b in zip(amounts, floored))
+        return self.packing.where(self.regrowth.flags, tuple(own), floored)
 
     def _rtol_of_slopes(self) -> Vector:
         return tuple(jnp.where(x > 0, x, default_rtol(x.dtype)) for x in self.rtol)
@@ -114,8 +152,7 @@ class Tolerances(eqx.Module):
         """
         sizes, atol = larger(y, new), self.atol
         if atol is None:
-            if self.regrowth is not None:
-                floors = self._lowered(self.regrowth, floors, y, new, timing)
+            floors = self._for_regrowth(floors, y, new, timing)
             atol = tuple(rtol * floor for rtol, floor in zip(self.rtol, floors))
         elif (lead := timing.lead) is not None:
             instant = timing.step < _INSTANT
@@ -134,6 +171,20 @@ class Tolerances(eqx.Module):
         return tuple(
             own + least + rtol * size for own, rtol, size in zip(atol, self.rtol, sizes)
         )
+
+    def _for_regrowth(
+        self, floors: Vector, y: Vector, new: Vector, timing: Timing
+    ) -> Vector:
+        if (regrowth := self.regrowth) is None:
+            return floors
+        floors = tuple(jnp.broadcast_to(a, x.shape) for a, x in zip(floors, y))
+        follows = jnp.asarray(self.follows)
+
+        def lowered() -> Vector:
+            found = self._lowered(regrowth, floors, y, new, timing)
+            return tuple(jnp.where(follows, a, b) for a, b in zip(found, floors))
+
+        return lax.cond(in_any_member(follows), lowered, lambda: floors)
 
     def _lowered(
         self, regrowth: Regrowth, floors: Vector, y: Vector, new: Vector, timing: Timing

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend import in_any_member
+from ...linear.lu import Solver
 from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector
 from ...schemes.base import Trial, try_step
 from ...schemes.interpolant import Needs
+from ...schemes.rosenbrock import RosenbrockPatankar
 from ..events.depletion import grown_lag, is_dry, lowest_of
 from ..events.stepping import after_triggers, up_to_trigger
+from .estimate import Estimate
 from .save import write_outputs
 from .state import IVP, LoopState, traced_once
 from .step import Outcome, Proposal, Step
@@ -61,11 +64,12 @@ class Progress(NamedTuple):
     """Those that count: one that leaves no trace in any member needs no record."""
     outputs: Vector | None
     tape: Record | None
+    estimate: Estimate | None = None
 
 
 def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record]:
     """Try one step towards `stop`, in each member that is not there yet."""
-    state, reviewer, iterations, outputs, tape = progress
+    state, reviewer, iterations, outputs, tape, estimate = progress
     interval = ivp.interval(stop, state)
     # No choice has a derivative, so whatever makes one sees values alone.
     frozen, old = ivp.frozen(), lax.stop_gradient(state)
@@ -73,12 +77,18 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
     proposal = _propose(frozen, lax.stop_gradient(interval), old)
     next_output = old.cursor and read_row(ivp.times, old.cursor.row)
     step = Step.of(proposal, ivp.model, interval, state.y, next_output)
-    trial = take(ivp, step, jnp.asarray(_needs_interpolant(ivp, old, step)))
+    interpolates = jnp.asarray(_needs_interpolant(ivp, old, step))
+    if estimate is None:
+        trial, solve = take(ivp, step, interpolates), None
+    else:
+        trial, solve = _take_with_solver(ivp, step, interpolates)
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:
         reviewer, verdict = reviewer.review(frozen, old, *seen, verdict)
     state, record = _keep(ivp, state, step, trial, verdict)
+    if estimate is not None and solve is not None:
+        estimate = estimate.after(ivp, old, step, trial, solve, record.outcome)
 
     counts = record.outcome.accepted
     if verdict.saving is not None and old.cursor is not None:
@@ -89,7 +99,7 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         counts |= cursor.row > old.cursor.row
     tape = tape and write_row(tape, iterations, record)
     iterations += (in_any_member(counts) | record.all_arrived).astype(jnp.int32)
-    return Progress(state, reviewer, iterations, outputs, tape), record
+    return Progress(state, reviewer, iterations, outputs, tape, estimate), record
 
 
 @traced_once
@@ -120,11 +130,27 @@ def _needs_interpolant(ivp: IVP, old: LoopState, step: Step) -> Array | bool:
 @traced_once
 def take(ivp: IVP, step: Step, interpolates: Array) -> Trial:
     """The scheme's step, with an interpolant if a trigger or an output may need one."""
-    needs, has_outputs = None, ivp.times is not None
-    if ivp.has_triggers or has_outputs:
-        needs = Needs(has_outputs, ivp.has_triggers, only_if=interpolates)
-    point, native = (step.t, step.y, step.dt), ivp.model.packing.native
-    trial = try_step(ivp.scheme, step.model, *point, needs, in_turn=native)
+    inputs = step.model, step.t, step.y, step.dt, _needs(ivp, interpolates)
+    return _bare(try_step(ivp.scheme, *inputs, in_turn=ivp.model.packing.native))
+
+
+def _take_with_solver(
+    ivp: IVP, step: Step, interpolates: Array
+) -> tuple[Trial, Solver]:
+    """The same for a loop that estimates its error, which is never differentiated."""
+    assert isinstance(ivp.scheme, RosenbrockPatankar)
+    inputs = step.model, step.t, step.y, step.dt, _needs(ivp, interpolates)
+    trial, solve = ivp.scheme.attempt_with_solver(*inputs)
+    return _bare(trial), solve
+
+
+def _needs(ivp: IVP, interpolates: Array) -> Needs | None:
+    if ivp.times is None and not ivp.has_triggers:
+        return None
+    return Needs(ivp.times is not None, ivp.has_triggers, only_if=interpolates)
+
+
+def _bare(trial: Trial) -> Trial:
     return trial._replace(embedded=None, stages=(), weights=())
 
 

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...linear.vectors import Vector
+from ..._backend import in_any_member
+from ...linear.vectors import Vector, largest
 from ...model.traced import DiscreteState
 from ..control.accuracy import Accuracy
 from ..control.base import first_step_after_jump
 from ..events.depletion import grown_lag, lowest_of, went_below_zero
 from ..results.codes import StatusCode, first_code
 from ..results.culprit import details_of_failure
+from .estimate import Estimate
 from .iteration import Progress, Reviewer, iterate
+from .passes import Passes
 from .save import first_cursor, rows_up_to, write_last_outputs
 from .state import IVP, LoopState
 from .stops import Stops
@@ -45,12 +48,18 @@ class Result(NamedTuple):
     """As in `Progress`, for all members together."""
     rows_at_end: tuple[Array, Array] | None
     """The range of the outputs between steps that are `y_end`."""
+    global_error: Array | None
+    strictness: Array | None
+    """That of the pass that counts, if there can be several."""
 
 
 def integrate(
     ivp: IVP, state: LoopState | None = None, reviewer: Reviewer | None = None
 ) -> Result:
-    """Step from the first state through every stop."""
+    """Step from the first state through every stop.
+
+    With no `reviewer`, that includes an estimate of the error, and any further passes.
+    """
     state = state or initial_state(ivp)
     started, packing = state.code == 0, ivp.model.packing
     first = packing.to_output(_or_nan(started, state.y))
@@ -58,9 +67,15 @@ def integrate(
         table = write_row(empty_table(len(ivp.stops.end) + 1, first), 0, first)
     else:
         table = empty_table(len(ivp.times), first)
-    start = Progress(state, reviewer, jnp.int32(0), table, None)
-    end, _, iterations, ys, _ = time_loop(ivp, start)
+    estimate = None if reviewer else Estimate.start(ivp)
+    start = Progress(state, reviewer, jnp.int32(0), table, None, estimate)
+    if estimate is None or ivp.adaptive.tolerances.strictness is None:
+        last, strictness = time_loop(ivp, start), None
+    else:
+        last, strictness = _in_passes(ivp, start)
+    end, _, iterations, ys, _, estimate = last
     assert ys is not None
+    error = estimate and estimate.global_error(ivp.for_pass(strictness), end)
     y_end, rows, below_zero = _or_nan(started, end.y), None, None
     if ivp.times is not None and end.cursor is not None:
         rows = end.cursor.row, rows_up_to(ivp.times, end.start, ivp.precision)
@@ -80,7 +95,32 @@ def integrate(
         below_zero,
         iterations,
         rows,
+        None if error is None else jnp.where(end.code == 0, error, jnp.nan),
+        strictness,
     )
+
+
+def _in_passes(ivp: IVP, start: Progress) -> tuple[Progress, Array]:
+    """Run the loop until no member asks for another pass. Also gives the strictness.
+
+    A member that needs no more repeats its last pass, and gets the same result.
+    """
+    rtol = largest(ivp.adaptive.tolerances.rtol)
+
+    def one(carry: tuple[Progress, Passes, Array]) -> tuple[Progress, Passes, Array]:
+        last, passes, _ = carry
+        own = ivp.for_pass(passes.strictness)
+        last = time_loop(own, start._replace(outputs=last.outputs))
+        end, estimate = last.state, last.estimate
+        assert estimate is not None
+        errors = estimate.global_error(own, end), estimate.regrown
+        new = passes.after(end.code, end.steps + end.rejected, *errors, rtol)
+        return last, new, in_any_member(new.strictness != passes.strictness)
+
+    first = start, Passes.start(rtol), jnp.asarray(True)
+    last, passes, _ = lax.while_loop(lambda carry: carry[2], one, first)
+    end = last.state._replace(rejected=last.state.rejected + passes.discarded)
+    return last._replace(state=end), passes.strictness
 
 
 def time_loop(ivp: IVP, start: Progress, most: Array | None = None) -> Progress:

@@ -18,6 +18,7 @@ from ...model.model import Model
 from ...model.traced import DiscreteState
 from ...schemes.base import Scheme
 from ..control.base import Controller
+from ..control.pi import AdaptiveSteps
 from ..events.event import Events
 from ..events.locate import Triggers, Watch
 from .stops import Stops, rounding, with_outputs
@@ -66,6 +67,20 @@ class IVP(eqx.Module):
     def span(self) -> Array:
         """The time from there to the end, likewise."""
         return lax.stop_gradient(self.stops.end[-1]) - self.first
+
+    @property
+    def adaptive(self) -> AdaptiveSteps:
+        """The controller, where steps are known to adapt."""
+        assert isinstance(self.controller, AdaptiveSteps)
+        return self.controller
+
+    def for_pass(self, strictness: Array | None) -> "IVP":
+        """The same with the tolerances of one pass, if there can be several."""
+        if strictness is None:
+            return self
+        tolerances = self.adaptive.tolerances.for_pass(strictness)
+        controller = dataclasses.replace(self.adaptive, tolerances=tolerances)
+        return dataclasses.replace(self, controller=controller)
 
     def frozen(self) -> "IVP":
         """The same without derivatives. A scheme's leaves may also be functions."""

@@ -13,8 +13,11 @@ from jaxtyping import PyTree
 
 from ..._backend import Tracer, is_eager, on_every_device
 from ..._pytrees import is_known
+from ..._types import Tolerance
 from ..._warnings import warn
 from ..control.accuracy import is_untrustworthy
+from ..loop.passes import is_in_doubt
+from ..options import Settings
 from ..solution import Solution, SolveError, Stats
 from .messages import warning_below_zero
 from .status import Status
@@ -22,7 +25,7 @@ from .status import Status
 _ADVICE = " Pass `throw=False` to get this in `.status` instead."
 
 
-def reported(solution: Solution, throw: bool) -> Solution:
+def reported(solution: Solution, settings: Settings, throw: bool) -> Solution:
     """Warn and raise now if the solution is known, or raise when it is computed."""
     # Under `grad` alone, the status is known once it is rid of its derivative.
     status = solution.status if is_eager() else lax.stop_gradient(solution.status)
@@ -34,6 +37,8 @@ def reported(solution: Solution, throw: bool) -> Solution:
         _raise(code.shape, first, len(failed), failed[0])
     if is_known(solution.stats.error):
         _warn_of_long_steps(solution.stats)
+    if settings.atol is None and is_known(error := solution.stats.global_error):
+        _warn_of_global_error(np.asarray(error), settings.rtol)
     if is_known(below := solution._below_zero) and (flags := np.asarray(below)).any():
         message = warning_below_zero(flags, status._call)
         warn(message, RuntimeWarning)
@@ -100,6 +105,23 @@ def _of_first(failed: Array, members: PyTree) -> tuple[PyTree, Array]:
         return jnp.where(first == numbers, x.T, 0).sum(-1, dtype=x.dtype).T
 
     return jax.tree.map(own, members), first
+
+
+def _warn_of_global_error(error: np.ndarray, rtol: Tolerance) -> None:
+    if not isinstance(rtol, float):
+        rtol = max(np.max(x) for x in jax.tree.leaves(rtol))
+    doubts = is_in_doubt(error, rtol)
+    if not (count := np.count_nonzero(doubts)):
+        return
+    members = f" in {count} of {error.size} members" if error.ndim else ""
+    warn(
+        f"The result may be off by {error[doubts].max():.1g} of a species' peak"
+        f"{members}, as `stats.global_error` estimates, and solving more strictly did "
+        "not mend that. The model amplifies small errors, as in chaos or at an "
+        "unstable balance. Trust only what stays the same under a tighter `rtol`. An "
+        "`atol` of your own silences this.",
+        RuntimeWarning,
+    )
 
 
 def _warn_of_long_steps(stats: Stats) -> None:

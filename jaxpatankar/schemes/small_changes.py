@@ -1,0 +1,60 @@
+"""What the factors of a Rosenbrock step say of small changes of the state.
+
+They are those of W = I - γhJ. A mode of J with the rate λ has 1 / (1 - γhλ) in W⁻¹.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend import in_any_member
+from ..linear.lu import Solver
+from ..linear.vectors import Vector, everywhere
+from ..model.model import Model
+
+LONGEST_CARRY = 5.5
+"""In units of γh. Beyond it, `carried` would let an oscillation grow."""
+
+
+def carried(solve: Solver, change: Vector, time: Array) -> Vector:
+    """exp(time γhJ) times a change, to second order, and with its stiff part damped.
+
+    With V = W⁻¹ - I, that is W⁻¹ times a series in V, of which this has three terms.
+    Two would take one solve less, but are not stable for oscillations.
+    """
+
+    def by_v(x: Vector) -> Vector:
+        return tuple(map(jnp.subtract, solve(x), x))
+
+    first = solve(change)
+    second = by_v(first)
+    linear, square = time - 1, (0.5 * time - 2) * time + 1
+    terms = zip(first, second, by_v(second))
+    return tuple(a + linear * b + square * c for a, b, c in terms)
+
+
+def outruns_growth(
+    model: Model, pivots: Vector, y: Vector, increment: Vector, new: Vector
+) -> Array:
+    """Whether a step was so long that γhλ > 1 for a mode that is there to grow.
+
+    The step damps such a mode, and if it is faint no error estimate shows that. It
+    makes a pivot negative, but so can a stable loop of an activator and its inhibitor.
+    Either of two signs tells them apart. The determinant is negative, leaving out the
+    species that stay empty. Or the first `increment` takes the species below zero,
+    which also shows where two modes grow at once.
+    """
+    negative = tuple(x < 0 for x in pivots)
+
+    def grows() -> Array:
+        falls = model.by_sign(tuple(x + k < 0 for x, k in zip(y, increment)), False)
+        found = (flag & (x != 0) for flag, x in zip(negative, new))
+        odd = functools.reduce(jnp.logical_xor, found)
+        if joined := tuple(range(odd.ndim - len(model.choice.cells or ()))):
+            odd = odd.sum(joined, jnp.int32) & 1 == 1
+        rows = zip(negative, falls, y, new)
+        return ~everywhere(~(flag & (low | odd & (a != b))) for flag, low, a, b in rows)
+
+    some = ~everywhere(~flag for flag in negative)
+    return lax.cond(in_any_member(some), grows, lambda: jnp.asarray(False))
