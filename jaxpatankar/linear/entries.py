@@ -16,6 +16,12 @@ Index: TypeAlias = int | Array
 
 NOWHERE = 2**31 - 1
 """In a row of indices, one that reads as zero or as itself, and is not written to."""
+UNROLL_IF_IN_EVERY_STAGE = 1200
+"""The `most` of `unrolled_iterations` for a loop that a step runs six to nine times.
+
+It is compiled once, as a function, so that a tenth more time to compile saves a third
+of a step.
+"""
 
 
 class Registers:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from .entries import UNROLL_IF_IN_EVERY_STAGE
 from .matrices import Compressed, Product, from_entries, scaled
 from .network import (
     BACKWARD,
@@ -145,7 +146,7 @@ class ListedNetwork(PairNetwork):
         for key, species, which in ((SOURCE, dst, made), (SINK, src, lost)):
             if which.any():
                 self._flows[key] = totals(size, species[which], which)
-        self._change = _Sums(stoichiometry.change.T, rows, unroll)
+        self._change = _Sums(stoichiometry.change.T, rows, UNROLL_IF_IN_EVERY_STAGE)
 
     def effect(self, key: RateKey, size: int) -> sparse.csr_array:
         return self._change.products[key].matrix

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..native import Routine
 from .columns import Columns, usable
-from .entries import read
+from .entries import UNROLL_IF_IN_EVERY_STAGE, read
 from .fill import Fill
 from .matrices import Product
 
@@ -56,7 +56,8 @@ class SparseLU:
         pattern: The entries of M that may be other than zero.
         fill: That of its factors.
         assembly: Gives the entries of M, row by row, from the terms of `factor`.
-        unroll: The `most` of `unrolled_iterations`.
+        unroll: The `most` of `unrolled_iterations`, for factoring.
+        unroll_solve: The same for solving.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class SparseLU:
         fill: Fill,
         assembly: sparse.csr_array,
         unroll: int,
+        unroll_solve: int = UNROLL_IF_IN_EVERY_STAGE,
     ) -> None:
         size = pattern.shape[0]
         rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
@@ -78,7 +80,7 @@ class SparseLU:
         self._row_sums = Product.taking(rows, size).transpose
         self._factor = _Factor(fill, unroll)
         self._solve, self._solve_transposed = (
-            _Substitute(fill, unroll, transposes) for transposes in (False, True)
+            _Substitute(fill, unroll_solve, transposes) for transposes in (False, True)
         )
 
     def factor(self, terms: Array) -> tuple[Callable[[Array], Array], Array]:

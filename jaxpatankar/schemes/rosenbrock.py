@@ -52,13 +52,10 @@ class _Prediction(NamedTuple):
     """Each increment k, plus the way from there to its stage."""
     increments: list[Vector]
     solve: Solver
-    pivots: Vector
+    broken: Array
+    outran_growth: Array
     run_out: Vector | None
     """As in `steep`, unless the rates are polynomials."""
-
-    @property
-    def broken(self) -> Array:
-        return ~everywhere(x != 0 for x in self.pivots)
 
 
 @jax.custom_jvp
@@ -76,6 +73,18 @@ def _(
 
 def _non_negative(model: Model, y: Vector) -> Vector:
     return model.by_sign(tuple(jnp.where(x > 0, x, 0) for x in y), y)
+
+
+def _moved(
+    tableau: RosenbrockTableau,
+    y: Vector,
+    weights: tuple[float, ...],
+    increments: list[Vector],
+) -> Vector:
+    """A stage, or the result. That adds y last, and shares its sum with last stages."""
+    if weights and weights == tableau.m[: len(weights)]:
+        return _combine((1, 1), [y, _combine(weights, increments)])
+    return _combine((1.0, *weights), [y, *increments])
 
 
 def _predict(
@@ -98,15 +107,15 @@ def _predict(
     for a, c, node, tick in zip(tableau.a, tableau.c, tableau.nodes, tableau.clock):
         stage, terms, below = y, [], None
         if increments or (near and near.straight):
-            signed = _combine((1.0, *a), [y, *increments])
+            signed = _moved(tableau, y, a, increments)
             stage = near.stage(signed) if near else _non_negative(model, signed)
             if run_out is not None:
                 run_out = steep.with_stage(model, run_out, signed, near)
                 stage = tuple(map(jnp.where, run_out, y, stage))
             below = _combine((1, -1), [signed, stage])
             # With W = I - gh J, the term gh J b for the part b that is left is b - W b.
-            weights = (1.0, *(tableau.gamma * x for x in c))
-            terms.append(_combine(weights, [below, *increments]))
+            weights = (*(tableau.gamma * x for x in c), 1.0)
+            terms.append(_combine(weights, [*increments, below]))
         evaluate = model.rates if increments or near else model.rates.written_out
         rates.append(evaluate(t + node * h, stage))
         terms.append(tuple(gh * f for f in model.network.change(rates[-1], y)))
@@ -119,7 +128,7 @@ def _predict(
         )
         stages.append(stage)
         solved.append(result)
-    predicted = _combine((1, 1), [y, _combine(tableau.m, increments)])
+    predicted = _moved(tableau, y, tableau.m, increments)
     error = _combine(tableau.error, increments)
     if run_out is not None and near is None:
         undamped = _combine(tableau.error, sides)
@@ -127,8 +136,10 @@ def _predict(
         last = t + tableau.nodes[-1] * h, stages[-1], rates[-1]
         change = _combine((1, -1), [_non_negative(model, predicted), y])
         error = steep.error_of_tangent(model, run_out, last, h, change, error)
+    seen = lax.stop_gradient((pivots, y, increments[0], predicted))
+    faults = small_changes.faults_of_pivots(model, *seen)
     return _Prediction(
-        predicted, error, stages, rates, solved, increments, solve, pivots, run_out
+        predicted, error, stages, rates, solved, increments, solve, *faults, run_out
     )
 
 
@@ -309,10 +320,6 @@ class RosenbrockPatankar(Scheme):
             )
             return found._replace(valid=found.valid & fine)
 
-        outran = None
-        if model.facts.adaptive:
-            seen = lax.stop_gradient((guess.pivots, y, guess.increments[0], result))
-            outran = small_changes.outruns_growth(model, *seen)
         trial = Trial(
             result,
             error,
@@ -325,6 +332,6 @@ class RosenbrockPatankar(Scheme):
             model.by_sign(tuple(at_least(-x, 0) for x in guess.y), 0)
             if model.facts.may_hide_demands
             else None,
-            outran_growth=outran,
+            outran_growth=guess.outran_growth,
         )
         return trial, guess.solve

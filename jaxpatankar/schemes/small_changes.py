@@ -34,27 +34,28 @@ def carried(solve: Solver, change: Vector, time: Array) -> Vector:
     return tuple(a + linear * b + square * c for a, b, c in terms)
 
 
-def outruns_growth(
+def faults_of_pivots(
     model: Model, pivots: Vector, y: Vector, increment: Vector, new: Vector
-) -> Array:
-    """Whether a step was so long that γhλ > 1 for a mode that is there to grow.
+) -> tuple[Array, Array]:
+    """Whether a pivot is zero, and whether the step from `y` to `new` outran a growth.
 
-    The step damps such a mode, and if it is faint no error estimate shows that. It
-    makes a pivot negative, but so can a stable loop of an activator and its inhibitor.
-    Either of two signs tells them apart. The determinant is negative, leaving out the
-    species that stay empty. Or the first `increment` takes the species below zero,
-    which also shows where two modes grow at once.
+    It did if γhλ > 1 for a mode that is there to grow. The step damps such a mode, and
+    if that is faint no error estimate shows it. It makes a pivot negative, but so can a
+    stable loop of an activator and its inhibitor. Either of two signs tells them apart.
+    The determinant is negative, leaving out the species that stay empty. Or the first
+    `increment` takes the species below zero, which also shows two modes at once.
     """
-    negative = tuple(x < 0 for x in pivots)
 
-    def grows() -> Array:
+    def faults() -> tuple[Array, Array]:
+        negative = tuple(x < 0 for x in pivots)
         falls = model.by_sign(tuple(x + k < 0 for x, k in zip(y, increment)), False)
         found = (flag & (x != 0) for flag, x in zip(negative, new))
         odd = functools.reduce(jnp.logical_xor, found)
         if joined := tuple(range(odd.ndim - len(model.choice.cells or ()))):
             odd = odd.sum(joined, jnp.int32) & 1 == 1
         rows = zip(negative, falls, y, new)
-        return ~everywhere(~(flag & (low | odd & (a != b))) for flag, low, a, b in rows)
+        grows = (flag & (low | odd & (a != b)) for flag, low, a, b in rows)
+        return ~everywhere(x != 0 for x in pivots), ~everywhere(~x for x in grows)
 
-    some = ~everywhere(~flag for flag in negative)
-    return lax.cond(in_any_member(some), grows, lambda: jnp.asarray(False))
+    no, positive = jnp.asarray(False), everywhere(x > 0 for x in pivots)
+    return lax.cond(in_any_member(~positive), faults, lambda: (no, no))

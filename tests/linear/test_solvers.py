@@ -64,8 +64,9 @@ def test_the_unrolled_lu_matches_numpy():
     entries = {
         (int(i), int(j)): jnp.asarray(matrix[i, j]) for i, j in np.argwhere(matrix)
     }
-    solve, singular = factor_unrolled(N, entries)
-    assert not singular
+    solve, pivots = factor_unrolled(N, entries)
+    determinant = np.linalg.det(np.eye(N) - matrix)
+    assert np.prod([*pivots.values()]) == pytest.approx(determinant, rel=1e-13)
     exact = np.linalg.solve(np.eye(N) - matrix, rhs)
     np.testing.assert_allclose(solve(jnp.asarray(rhs)), exact, rtol=1e-13)
 
@@ -73,7 +74,9 @@ def test_the_unrolled_lu_matches_numpy():
 def sparse_lu(matrix, unroll=0):
     pattern = sparse.csr_array(matrix)
     assembly = sparse.eye_array(pattern.nnz, format="csr")
-    return SparseLU(pattern, Fill.of(pattern, ROOMY), assembly, unroll), pattern.data
+    return SparseLU(
+        pattern, Fill.of(pattern, ROOMY), assembly, unroll, unroll
+    ), pattern.data
 
 
 @pytest.mark.parametrize(
@@ -105,7 +108,10 @@ def test_the_sparse_lu_and_its_gradient_match_numpy(size, unroll, why_plain):
 
 def test_the_sparse_lu_reports_a_zero_pivot():
     lu, entries = sparse_lu(np.array([[0.5, 0.5], [0.5, 0.5]]))
-    assert [bool(lu.factor(x * entries)[1]) for x in (1.0, 0.5)] == [True, False]
+    assert [lu.factor(x * entries)[1].prod() for x in (1.0, 0.5)] == [
+        0,
+        pytest.approx(0.5),
+    ]
 
 
 @given(seed=st.integers(0, 2**32), size=st.integers(1, 30), density=st.floats(0, 0.3))

@@ -1,10 +1,11 @@
 """Steps that adapt to the tolerances."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...linear.safe import at_least, at_most
 from ...linear.vectors import Vector, largest
@@ -50,6 +51,20 @@ _FEWEST_STEPS_IF_FORCED = 32
 # A step from zero has a floor, and could pass over a fast growth unseen. So the first
 # spans at most this much of the time in which an empty species could regrow.
 _FIRST_GROWTH = 0.1
+
+
+# The next step waits for these two. Exact ones cost an eighth of a small step.
+def _rough_log(x: Array) -> Array:
+    """To 0.006, from the bits of a float32. Zero gives -88."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    straight = bits.astype(x.dtype) * (math.log(2) / 2**23) - 127 * math.log(2)
+    mantissa = (bits & (2**23 - 1)).astype(x.dtype)
+    return straight + (0.24 / 2**46) * mantissa * (2**23 - mantissa)
+
+
+def _rough_exp(x: Array) -> Array:
+    """To 1% between -1 and 1, and rising from -4 on."""
+    return jnp.square(jnp.square(1 + x * (1 / 4 + x * (1 / 32))))
 
 
 def _growth_from_zero(
@@ -154,14 +169,13 @@ class AdaptiveSteps(Controller[_Adaptive]):
             square = at_least(square, jnp.where(trial.outran_growth, _IF_OUTRAN, 0))
         accept = valid & (square <= 1)
 
-        # Single precision is ample here, and its log and exp are vectorised.
         square = jnp.where(valid & (square < 1e30), square, 1e30).astype(jnp.float32)
-        log_error = 0.5 * jnp.log(square + 1e-30)
+        log_error = 0.5 * _rough_log(square)
         miss, trend = _LOG_TARGET - log_error, state.log_error - log_error
         steered = _INTEGRAL_GAIN * miss + _PROPORTIONAL_GAIN * trend
         log_factor = jnp.where(accept, steered, miss) / (self.order + 1)
         log_factor = at_most(at_least(log_factor, _LOG_SHRINK), _LOG_GROW)
-        dt = step.dt * jnp.exp(log_factor).astype(dtype)
+        dt = step.dt * _rough_exp(log_factor).astype(dtype)
         # A step that was cut short to meet a stop says little about a full one.
         cut = accept & (step.dt < state.dt) & (log_factor > 0)
         dt = jnp.where(cut, at_least(dt, state.dt), dt)

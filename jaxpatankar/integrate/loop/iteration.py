@@ -88,7 +88,7 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         reviewer, verdict = reviewer.review(frozen, old, *seen, verdict)
     state, record = _keep(ivp, state, step, trial, verdict)
     if estimate is not None and solve is not None:
-        estimate = estimate.after(ivp, old, step, trial, solve, record.outcome)
+        estimate = estimate.after(ivp, step, trial, solve, record.outcome)
 
     counts = record.outcome.accepted
     if verdict.saving is not None and old.cursor is not None:

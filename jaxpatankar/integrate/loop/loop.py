@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend import in_any_member
-from ...linear.vectors import Vector, largest
+from ...linear.vectors import Vector
 from ...model.traced import DiscreteState
 from ..control.accuracy import Accuracy
 from ..control.base import first_step_after_jump
@@ -105,19 +105,16 @@ def _in_passes(ivp: IVP, start: Progress) -> tuple[Progress, Array]:
 
     A member that needs no more repeats its last pass, and gets the same result.
     """
-    rtol = largest(ivp.adaptive.tolerances.rtol)
 
     def one(carry: tuple[Progress, Passes, Array]) -> tuple[Progress, Passes, Array]:
         last, passes, _ = carry
         own = ivp.for_pass(passes.strictness)
         last = time_loop(own, start._replace(outputs=last.outputs))
-        end, estimate = last.state, last.estimate
-        assert estimate is not None
-        errors = estimate.global_error(own, end), estimate.regrown
-        new = passes.after(end.code, end.steps + end.rejected, *errors, rtol)
+        assert last.estimate is not None
+        new = passes.after(ivp, last.state, last.estimate.global_error(own, last.state))
         return last, new, in_any_member(new.strictness != passes.strictness)
 
-    first = start, Passes.start(rtol), jnp.asarray(True)
+    first = start, Passes.start(ivp), jnp.asarray(True)
     last, passes, _ = lax.while_loop(lambda carry: carry[2], one, first)
     end = last.state._replace(rejected=last.state.rejected + passes.discarded)
     return last._replace(state=end), passes.strictness

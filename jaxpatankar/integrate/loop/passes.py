@@ -6,17 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...linear.safe import at_least, at_most
+from ...linear.safe import at_most
+from ...linear.vectors import largest
 from ..control.tolerances import TIGHTENING, Strictness
 from ..results.codes import StatusCode
+from .state import IVP, LoopState
 
 Errors = TypeVar("Errors", Array, np.ndarray)
 
 # A result is good enough if its estimated error is within so many `rtol`.
 _GOOD_ENOUGH = 100
-# A species that regrows with no digit left shows a relative error near 1. One that only
-# fills stays well within `_GOOD_ENOUGH`, or else below the first of these.
-_LEAST_IF_LOST, _SURELY_LOST = 0.01, 0.3
 
 
 def is_in_doubt(global_error: Errors, rtol: Errors | float) -> Errors:
@@ -36,21 +35,15 @@ class Passes(NamedTuple):
     """The steps of the passes that do not count."""
 
     @classmethod
-    def start(cls, rtol: Array) -> "Passes":
+    def start(cls, ivp: IVP) -> "Passes":
         """Before the first."""
         plain, strictest = map(jnp.int32, (Strictness.PLAIN, max(Strictness)))
-        return cls(plain, strictest, jnp.zeros_like(rtol), jnp.int32(0))
+        return cls(plain, strictest, jnp.zeros_like(ivp.first), jnp.int32(0))
 
-    def after(
-        self,
-        code: Array,
-        steps: Array,
-        error: Array,
-        regrown: Array | None,
-        rtol: Array,
-    ) -> "Passes":
-        """With one more. The errors are as in `Estimate`, and `rtol` as asked for."""
-        now, failed = self.strictness, code != 0
+    def after(self, ivp: IVP, end: LoopState, error: Array) -> "Passes":
+        """With one more, and its global error. `ivp` is as it was asked for."""
+        now, failed, steps = self.strictness, end.code != 0, end.steps + end.rejected
+        rtol = largest(ivp.adaptive.tolerances.rtol)
         tight = now >= Strictness.TIGHT
         # Nothing helps in chaos, so a second tightening must have a chance.
         hoped = error * at_most(error / self.global_error, 1 / TIGHTENING)
@@ -58,12 +51,11 @@ class Passes(NamedTuple):
         tightens = is_in_doubt(error, rtol) & ~hopeless & ~failed
         wanted = jnp.where(tightens, jnp.maximum(now + 1, Strictness.TIGHT), now)
 
-        if regrown is not None:
-            most = at_most(at_least(_GOOD_ENOUGH * rtol, _LEAST_IF_LOST), _SURELY_LOST)
+        if ivp.model.facts.regrowth is not None:
             # An error below a floor may also be what made the pass fail.
-            may_mend = (steps > 0) & (code != StatusCode.MAX_STEPS)
-            follows = jnp.where(failed, may_mend, regrown > most)
-            wanted = jnp.where(follows & (now == Strictness.PLAIN), now + 1, wanted)
+            may_mend = failed & (steps > 0) & (end.code != StatusCode.MAX_STEPS)
+            follows = (may_mend | _slipped(ivp, end)) & (wanted == Strictness.PLAIN)
+            wanted = jnp.where(follows, Strictness.FOLLOWING, wanted)
 
         # A solve never fails for a tolerance that was not asked for.
         strictest = jnp.where(tight & failed, now - 1, self.strictest)
@@ -75,3 +67,11 @@ class Passes(NamedTuple):
             jnp.where(again, error, self.global_error),
             self.discarded + jnp.where(again, steps, 0),
         )
+
+
+def _slipped(ivp: IVP, end: LoopState) -> Array | bool:
+    """Whether a species with no guarantee of sign went below zero, within its floor."""
+    if end.lowest is None:
+        return False
+    depth = largest(ivp.adaptive.floors(end.control))
+    return ((end.lowest < 0) & (end.lowest > -depth)).any()
