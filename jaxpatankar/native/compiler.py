@@ -23,6 +23,8 @@ from .values import FLOAT64, INT64, POINTER, Value
 # than one, and a single member gains from guessing its branches. A long program has
 # enough to overlap, and would only run out of registers and compile slowly.
 _MOST_OPERATIONS_IF_SHORT = 4000
+# Vectors of fewer than 512 bits have half as many registers, which two fill sooner.
+_MOST_OPERATIONS_IF_FEW_REGISTERS = 2200
 # With larger results, such as a network's gradient, memory sets the pace.
 _MOST_ENTRIES_IN_CACHE = 2**14
 
@@ -57,11 +59,13 @@ def translate(
     bits = 64 if double else 32
     lanes = vector_bits // bits
     loops = [x for op in block.operations for own in op.blocks for x in own.walk()]
-    is_short = len(loops or operations) <= _MOST_OPERATIONS_IF_SHORT
+    length = len(loops or operations)
+    is_short = length <= _MOST_OPERATIONS_IF_SHORT
+    has_room = vector_bits >= 512 or length <= _MOST_OPERATIONS_IF_FEW_REGISTERS
     largest = max((math.prod(x.shape) for x in block.outputs), default=0)
     # Two vectors also share the work of reading an index table.
     reads_tables = any(op.trusted and op.blocks for op in operations)
-    if (is_short or reads_tables) and (
+    if ((is_short and (has_room or count == 1)) or reads_tables) and (
         count == 1 or (count > lanes and largest <= _MOST_ENTRIES_IN_CACHE)
     ):
         lanes *= 2

@@ -56,7 +56,7 @@ class Estimate(NamedTuple):
         ivp: IVP,
         step: Step,
         trial: Trial,
-        solve: Solver,
+        carried: Vector,
         outcome: Outcome,
     ) -> "Estimate":
         """With one more step, if that was accepted."""
@@ -72,7 +72,6 @@ class Estimate(NamedTuple):
             found = jnp.where(new == 0, 0, jnp.where(lost, last, now) + share * own)
             return jnp.where(stepped, found, last)
 
-        carried = self._carried(ivp, step, trial.y, solve)
         error = tuple(map(added, self.error, carried, trial.error, step.y, trial.y))
         found = Estimate(
             error,
@@ -83,7 +82,8 @@ class Estimate(NamedTuple):
         )
         return found._with_trigger(ivp, step, trial, outcome)
 
-    def _carried(self, ivp: IVP, step: Step, new: Vector, solve: Solver) -> Vector:
+    def carried(self, ivp: IVP, step: Step, new: Vector, solve: Solver) -> Vector:
+        """What a step to `new` makes of the earlier errors."""
         assert isinstance(ivp.scheme, RosenbrockPatankar)
         error, inverse = self.error, 1 / step.dt
         if self.delay is not None:

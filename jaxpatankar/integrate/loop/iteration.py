@@ -79,16 +79,17 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
     step = Step.of(proposal, ivp.model, interval, state.y, next_output)
     interpolates = jnp.asarray(_needs_interpolant(ivp, old, step))
     if estimate is None:
-        trial, solve = take(ivp, step, interpolates), None
+        trial, carried = take(ivp, step, interpolates), None
     else:
         trial, solve = _take_with_solver(ivp, step, interpolates)
+        carried = estimate.carried(ivp, step, trial.y, solve)
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:
         reviewer, verdict = reviewer.review(frozen, old, *seen, verdict)
     state, record = _keep(ivp, state, step, trial, verdict)
-    if estimate is not None and solve is not None:
-        estimate = estimate.after(ivp, step, trial, solve, record.outcome)
+    if estimate is not None and carried is not None:
+        estimate = estimate.after(ivp, step, trial, carried, record.outcome)
 
     counts = record.outcome.accepted
     if verdict.saving is not None and old.cursor is not None:
