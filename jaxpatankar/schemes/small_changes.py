@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from .._backend import in_any_member
 from ..linear.lu import Solver
+from ..linear.safe import at_most
 from ..linear.vectors import Vector, everywhere
 from ..model.model import Model
 
-LONGEST_CARRY = 5.5
-"""In units of γh. Beyond it, `carried` would let an oscillation grow."""
+# In units of γh. Over a longer time, `carried` would let an oscillation grow.
+_LONGEST_CARRY = 5.5
 
 
 def carried(solve: Solver, change: Vector, time: Array) -> Vector:
@@ -27,7 +28,7 @@ def carried(solve: Solver, change: Vector, time: Array) -> Vector:
     def by_v(x: Vector) -> Vector:
         return tuple(map(jnp.subtract, solve(x), x))
 
-    first = solve(change)
+    first, time = solve(change), at_most(time, _LONGEST_CARRY)
     second = by_v(first)
     linear, square = time - 1, (0.5 * time - 2) * time + 1
     terms = zip(first, second, by_v(second))

@@ -4,31 +4,47 @@ Each step adds its own error, and carries the earlier ones along by e' = J e wit
 factors that it has anyway (see Lang and Verwer, SIAM J. Sci. Comput. 29, 2007).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ..._backend import in_any_member
 from ...linear.lu import Solver
-from ...linear.safe import at_least, at_most
+from ...linear.safe import at_least, at_most, smallest_denominator
 from ...linear.vectors import Vector, largest
 from ...schemes import small_changes
 from ...schemes.base import Trial
 from ...schemes.rosenbrock import RosenbrockPatankar
 from ..control.tolerances import larger
 from ..events.fire import fire
+from ..events.locate import NONE
 from .state import IVP, LoopState
 from .step import Outcome, Step
+from .tables import choose, only_if
 
 # A step estimates the error of its embedded result. That of the result itself is less
-# by a factor that shrinks with the step. This is it at an rtol of 1, as calibrated on
-# BioModels against the true error.
+# by a gain that shrinks with the step. This factor in it is calibrated on BioModels.
 _GAIN_AT_UNIT_RTOL = 4
-# A step that errs by more `rtol` of a species is long for it, and gains nothing.
+# A step that errs by more `rtol` of a species is long for it, and has no gain.
 _RESOLVED = 10
-# With a larger relative error than this, the species has no digit left.
+# With a larger relative error than this too, the species has no digit left.
 _NO_DIGIT = 0.03
+# In a sudden jump, the least error in time is a large one in the state. So a step with
+# no output counts in full only if it is as long as this share of the time so far.
+_MOMENT = 1e-3
+# Errors in time are kept apart from this step on, which short solves need not pay for.
+_LONG_SOLVE = 300
+
+
+class Carried(NamedTuple):
+    """What a step makes of the earlier errors."""
+
+    error: Vector
+    slope: Vector | None
+    """As in `Estimate`."""
 
 
 class Estimate(NamedTuple):
@@ -40,8 +56,10 @@ class Estimate(NamedTuple):
     peak: Vector
     dt: Array
     """Of the last step."""
+    slope: Vector | None
+    """The mean dy/dt in that or else zeros, unless the rates depend on t."""
     delay: Array | None
-    """The error in the time of the triggers that have fired since that."""
+    """The error in the time of the triggers that have fired since."""
 
     @classmethod
     def start(cls, ivp: IVP) -> "Estimate | None":
@@ -49,51 +67,87 @@ class Estimate(NamedTuple):
         if not (ivp.controller.adapts and isinstance(ivp.scheme, RosenbrockPatankar)):
             return None
         none, zero = tuple(map(jnp.zeros_like, ivp.y0)), jnp.zeros_like(ivp.first)
-        return cls(none, none, none, zero, zero if ivp.has_triggers else None)
+        slope = None if ivp.model.rates.uses_time else none
+        return cls(none, none, none, zero, slope, zero if ivp.has_triggers else None)
+
+    def carried(
+        self, ivp: IVP, old: LoopState, step: Step, new: Vector, solve: Solver
+    ) -> Carried:
+        """Through a step to `new`.
+
+        The part along dy/dt is an error in time, and stays the same. It is carried as
+        such, or the least flaw in the rest would grow with each sharp oscillation.
+        """
+        assert isinstance(ivp.scheme, RosenbrockPatankar)
+        error, inverse, last = self.error, 1 / step.dt, self.slope
+
+        def slope() -> Vector:
+            return tuple(inverse * (b - a) for a, b in zip(step.y, new))
+
+        # J is that at the start of the step. It serves from the middle of the last step
+        # to the middle of this one, so that its change costs no order.
+        time = (0.5 / ivp.scheme.tableau.gamma) * (1 + self.dt * inverse)
+        carry = functools.partial(small_changes.carried, solve, time=time)
+        if self.delay is not None:
+            error = _plus(error, -self.delay, slope())
+        if last is None:
+            return Carried(carry(error), None)
+        is_long = old.steps >= _LONG_SOLVE
+
+        def apart() -> tuple[Array, Vector]:
+            shift = _share_along(error, last, self._sizes(ivp, old))
+            return shift, _plus(error, -shift, last)
+
+        def joined() -> Carried:
+            own = choose(is_long, slope(), last)
+            return Carried(_plus(rest, shift, own), own)
+
+        some, zero = in_any_member(is_long), jnp.zeros_like(inverse)
+        shift, rest = lax.cond(some, apart, lambda: (zero, error))
+        rest = carry(rest)
+        return lax.cond(some, joined, lambda: Carried(rest, last))
 
     def after(
         self,
         ivp: IVP,
         step: Step,
         trial: Trial,
-        carried: Vector,
+        carried: Carried,
         outcome: Outcome,
+        has_outputs: Array,
     ) -> "Estimate":
         """With one more step, if that was accepted."""
         assert trial.error is not None
         stepped, gain = outcome.accepted & (step.dt > 0), _gain(ivp)
         resolved = _RESOLVED * largest(ivp.adaptive.tolerances.rtol)
+        no_digit = at_least(resolved, _NO_DIGIT)
 
         def added(last: Array, now: Array, own: Array, old: Array, new: Array) -> Array:
             # A species that falls with no digit left may be anywhere below, and so come
             # back at any time. It keeps its error, which any regrowth then amplifies.
-            lost = (abs(own) > _NO_DIGIT * abs(new)) & (abs(new) < abs(old))
+            lost = (abs(own) > no_digit * abs(new)) & (abs(new) < abs(old))
             share = jnp.where(abs(own) > resolved * abs(new), 1, gain)
             found = jnp.where(new == 0, 0, jnp.where(lost, last, now) + share * own)
             return jnp.where(stepped, found, last)
 
-        error = tuple(map(added, self.error, carried, trial.error, step.y, trial.y))
+        rows = self.error, carried.error, trial.error, step.y, trial.y
+        error, ends = tuple(map(added, *rows)), step.proposal.times.last
+        moment = _MOMENT * (step.end - ivp.first)
+        weight = at_most(step.dt / moment, 1)
+        weight = jnp.where(stepped, jnp.where(has_outputs | ends, 1, weight), 0)
+        jumps = step.interval.jumps is not None and ends & step.interval.jumps
+        if outcome.fired is not None:
+            jumps |= outcome.fired != NONE
+        slope = choose(stepped, carried.slope, self.slope)
         found = Estimate(
             error,
-            tuple(at_least(abs(e), most) for e, most in zip(error, self.worst)),
+            tuple(at_least(weight * abs(e), x) for e, x in zip(error, self.worst)),
             tuple(at_least(abs(x), most) for x, most in zip(step.y, self.peak)),
             jnp.where(stepped, step.dt, self.dt),
+            slope if jumps is False else only_if(~(outcome.accepted & jumps), slope),
             None if self.delay is None else jnp.where(stepped, 0, self.delay),
         )
         return found._with_trigger(ivp, step, trial, outcome)
-
-    def carried(self, ivp: IVP, step: Step, new: Vector, solve: Solver) -> Vector:
-        """What a step to `new` makes of the earlier errors."""
-        assert isinstance(ivp.scheme, RosenbrockPatankar)
-        error, inverse = self.error, 1 / step.dt
-        if self.delay is not None:
-            share = self.delay * inverse
-            error = tuple(e - share * (b - a) for e, a, b in zip(error, step.y, new))
-        # J is that at the start of the step. It serves from the middle of the last step
-        # to the middle of this one, so that its change costs no order.
-        time = (0.5 / ivp.scheme.tableau.gamma) * (1 + self.dt * inverse)
-        time = at_most(time, small_changes.LONGEST_CARRY)
-        return small_changes.carried(solve, error, time)
 
     def _with_trigger(
         self, ivp: IVP, step: Step, trial: Trial, outcome: Outcome
@@ -111,21 +165,38 @@ class Estimate(NamedTuple):
         )[1]
         return self._replace(error=error, delay=delay)
 
+    def _sizes(self, ivp: IVP, state: LoopState) -> Vector:
+        floors = ivp.adaptive.floors(state.control)
+        return tuple(map(jnp.add, larger(self.peak, state.y), floors))
+
     def global_error(self, ivp: IVP, end: LoopState) -> Array:
         """The largest error, over the species' peak plus its floor."""
-        peak = larger(self.peak, end.y)
-        rows = zip(self.worst, self.error, peak, ivp.adaptive.floors(end.control))
-        shares = (at_least(abs(e), most) / (x + floor) for most, e, x, floor in rows)
-        carried, rtol = largest(tuple(shares)), largest(ivp.adaptive.tolerances.rtol)
+        errors, sizes = larger(self.error, self.worst), self._sizes(ivp, end)
+        carried = largest(tuple(map(jnp.divide, errors, sizes)))
         # Outputs between steps, and stiff species, have errors like the embedded ones.
-        found = carried + at_most(carried / _gain(ivp), rtol)
-        return jnp.where(jnp.isnan(found), jnp.inf, found)
+        own = at_most(carried / _gain(ivp), largest(ivp.adaptive.tolerances.rtol))
+        return jnp.where(jnp.isnan(carried), jnp.inf, carried + own)
+
+
+def _plus(x: Vector, factor: Array, direction: Vector) -> Vector:
+    return tuple(a + factor * b for a, b in zip(x, direction))
+
+
+def _share_along(x: Vector, direction: Vector, sizes: Vector) -> Array:
+    """The multiple of a direction that is nearest to `x`, with both over the sizes."""
+    inverses = [1 / size for size in sizes]
+    x, direction = (tuple(map(jnp.multiply, v, inverses)) for v in (x, direction))
+    along, square = (
+        functools.reduce(jnp.add, map(jnp.multiply, v, direction)).sum()
+        for v in (x, direction)
+    )
+    return jnp.where(square > smallest_denominator(square.dtype), along / square, 0)
 
 
 def _gain(ivp: IVP) -> Array:
     controller = ivp.adaptive
     rtol = largest(controller.tolerances.rtol)
-    gain = _GAIN_AT_UNIT_RTOL * rtol ** (1 / (controller.order + 1))
+    gain = _GAIN_AT_UNIT_RTOL * jnp.exp(jnp.log(rtol) / (controller.order + 1))
     return jnp.where((gain > 0) & (gain < 1), gain, 1)
 
 

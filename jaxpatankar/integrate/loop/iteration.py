@@ -82,22 +82,25 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         trial, carried = take(ivp, step, interpolates), None
     else:
         trial, solve = _take_with_solver(ivp, step, interpolates)
-        carried = estimate.carried(ivp, step, trial.y, solve)
+        carried = estimate.carried(ivp, old, step, trial.y, solve)
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:
         reviewer, verdict = reviewer.review(frozen, old, *seen, verdict)
     state, record = _keep(ivp, state, step, trial, verdict)
-    if estimate is not None and carried is not None:
-        estimate = estimate.after(ivp, step, trial, carried, record.outcome)
 
-    counts = record.outcome.accepted
+    has_outputs = jnp.asarray(False)
     if verdict.saving is not None and old.cursor is not None:
         piece = step.piece(trial)
         cursor, outputs = write_outputs(ivp, old.cursor, piece, verdict.saving, outputs)
         state = state._replace(cursor=cursor)
         record = record._replace(rows=(old.cursor.row, cursor.row))
-        counts |= cursor.row > old.cursor.row
+        has_outputs = cursor.row > old.cursor.row
+    if estimate is not None and carried is not None:
+        estimate = estimate.after(
+            ivp, step, trial, carried, record.outcome, has_outputs
+        )
+    counts = record.outcome.accepted | has_outputs
     tape = tape and write_row(tape, iterations, record)
     iterations += (in_any_member(counts) | record.all_arrived).astype(jnp.int32)
     return Progress(state, reviewer, iterations, outputs, tape, estimate), record

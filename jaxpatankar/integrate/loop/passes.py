@@ -54,7 +54,11 @@ class Passes(NamedTuple):
         if ivp.model.facts.regrowth is not None:
             # An error below a floor may also be what made the pass fail.
             may_mend = failed & (steps > 0) & (end.code != StatusCode.MAX_STEPS)
-            follows = (may_mend | _slipped(ivp, end)) & (wanted == Strictness.PLAIN)
+            # One that has come back from there is larger than the species itself.
+            came_back = tightens & (error > 1)
+            follows = (may_mend | came_back | _slipped(ivp, end)) & (
+                now == Strictness.PLAIN
+            )
             wanted = jnp.where(follows, Strictness.FOLLOWING, wanted)
 
         # A solve never fails for a tolerance that was not asked for.
