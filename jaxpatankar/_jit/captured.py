@@ -101,6 +101,8 @@ class Captured:
 
     def is_current(self, roots: Sequence[object]) -> bool:
         """Whether every value is as it was. A jitted helper forgets one that is not."""
+        if not roots:
+            return True
         search = self._search(roots)
         # A trace goes on reading an array, even if an equal one has taken its place.
         changes = [

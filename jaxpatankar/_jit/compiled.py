@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import itertools
 import threading
@@ -13,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import PyTree, PyTreeDef
 
 from .._backend import is_eager
 from .._collector import collector_paused
@@ -74,6 +75,14 @@ class _Key(NamedTuple):
         return any(isinstance(x, _Weak) and x() is None for x in leaves)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Structure:
+    """That of a result. A call gives it beside the leaves, to wait for the first."""
+
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
+
+
 class _NeedsIntegers(BaseException):
     """A trace needs the values of Python's integers. It passes `except Exception`."""
 
@@ -96,9 +105,10 @@ class _Compiled:
         self._static = [x for node in nodes if is_users(*node) for x in node]
         self.captured = Captured([*leaves, *self._static])
 
-        def call(*operands: Array) -> PyTree:
+        def call(*operands: Array) -> tuple[list[Array], _Structure]:
             try:
-                return self._trace(operands)
+                leaves, tree = jax.tree.flatten(self._trace(operands))
+                return leaves, _Structure(tree)
             finally:
                 alive = [_restored(x).leaves for x in (key.setup, key.values)]
                 self.captured.ignore_changes([*_objects(*alive), *self._static])
@@ -191,16 +201,19 @@ def call_compiled(
     for traces_integers in (True, False):
         more, rest = split(values, is_value if traces_integers else is_inexact_value)
         operands, layout = packed(data + more, widens)
-        parts = _weakened(skeleton), _weakened(rest), layout
-        key = _Key(fn, *parts, not why_plain, widens, traces_integers)
-        compiled = _compiled(key, _objects(skeleton.leaves, rest.leaves))
+        parts, objects = (skeleton, rest), _objects(skeleton.leaves, rest.leaves)
+        if objects:
+            parts = _weakened(skeleton), _weakened(rest)
+        key = _Key(fn, *parts, layout, not why_plain, widens, traces_integers)
+        compiled = _compiled(key, objects)
         if compiled.needs_float32:
             return call_compiled(fn, setup, values, why_plain)
         if not compiled.needs_integers:
             call = functools.partial(compiled.jitted, *operands)
             try:
                 with _allowing_nans():
-                    return interruptibly(call) if is_eager() else call()
+                    leaves, structure = interruptibly(call) if is_eager() else call()
+                return structure.tree.unflatten(leaves)
             except _NeedsIntegers:
                 continue
             except NeedsFloat32 as error:

@@ -23,7 +23,7 @@ from ..model.packing import float_type
 from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state, require_start
-from .adjoint.reverse import explaining_forward_mode
+from .adjoint.reverse import explain_forward_mode
 from .devices import Members, solve_members
 from .events.event import Event
 from .options import checked_settings, options_among
@@ -80,8 +80,11 @@ def solve_batch(
     require_start(system, members.shared[0], "y0")
     settings = checked_settings(float_type(y0), ts, options)
     type(system).review(system, y0, args, settings.dosed)
-    with explaining_forward_mode():
+    try:
         solution = solve_members(system, settings, members)
+    except TypeError as error:
+        explain_forward_mode(error)
+        raise
     return reported(solution, settings, throw)
 
 

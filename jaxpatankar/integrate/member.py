@@ -15,6 +15,7 @@ from ..systems.reactions import Reactions, mechanism_of
 from .adjoint.forward import ForwardMode
 from .adjoint.reverse import ReverseMode
 from .loop.loop import Result
+from .loop.passes import is_in_doubt
 from .loop.state import IVP
 from .options import Settings
 from .problem import Problem
@@ -54,6 +55,7 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
         y_end,
         _ran_dry(ivp.model, result),
         result.below_zero,
+        _is_sound(result, settings),
     )
 
 
@@ -61,6 +63,18 @@ def solve_whole(system: System, settings: Settings, y0: State, args: Args) -> So
     """The same with no derivative, for which the cache may spare the description."""
     operands = system, settings, y0, args
     return around_kernel(solve_member, *operands, why_plain=settings.why_plain)
+
+
+def _is_sound(result: Result, settings: Settings) -> Array | None:
+    if result.accuracy is not None:
+        return None
+    sound = result.code == 0
+    if result.below_zero is not None:
+        sound &= ~result.below_zero.any()
+    if settings.atol is None and result.global_error is not None:
+        rtol = largest(tuple(map(jnp.max, jax.tree.leaves(settings.rtol))))
+        sound &= ~is_in_doubt(result.global_error, rtol)
+    return sound
 
 
 def _within_range(result: Result, y0: Vector, precision: np.dtype) -> Result:

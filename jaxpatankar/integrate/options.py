@@ -1,8 +1,9 @@
 """The arguments that all members of a solve share, checked before compiling."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypedDict, cast
+from typing import NamedTuple, TypedDict, Unpack, cast
 
 import jax
 import numpy as np
@@ -33,6 +34,9 @@ Checked = Array | np.ndarray
 
 # The share by which rounding may change the span: more would show in the results.
 _MOST_ROUNDING = 1e-3
+_NUMBERS = frozenset([int, float, np.float64])
+_PLAIN = _NUMBERS | {type(None), bool, str}
+_MOST_TIMES_KEPT = 10_000
 
 
 class Settings(NamedTuple):
@@ -97,6 +101,26 @@ def options_among(arguments: Mapping[str, object]) -> Options:
 
 def checked_settings(dtype: np.dtype, ts: Times, options: Options) -> Settings:
     """Make arrays of the options, which are complete, and check what is known."""
+    if type(ts) in (list, tuple) and _NUMBERS.issuperset(map(type, cast(list, ts))):
+        ts = np.array(ts)
+    if (
+        type(ts) is np.ndarray
+        and (ts.ndim == 1 and ts.dtype.kind in "fi" and ts.size <= _MOST_TIMES_KEPT)
+        and _PLAIN.issuperset(map(type, options.values()))
+    ):
+        return _plain_settings(dtype, ts.tobytes(), ts.dtype, **options)
+    return _checked(dtype, ts, options)
+
+
+@functools.lru_cache(maxsize=16, typed=True)
+def _plain_settings(
+    dtype: np.dtype, ts: bytes, kind: np.dtype, /, **options: Unpack[Options]
+) -> Settings:
+    """Calls in a loop repeat their options, whose checks cost more than a solve."""
+    return _checked(dtype, np.frombuffer(ts, kind), options)
+
+
+def _checked(dtype: np.dtype, ts: Times, options: Options) -> Settings:
     scheme, dt, rtol = options["scheme"], options["dt"], options["rtol"]
     _check_method(scheme, dt is None, options["autodiff"])
     ts = _checked_ts(ts, dtype)

@@ -73,6 +73,8 @@ class Solution(eqx.Module):
     _y_end: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
     _ran_dry: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
     _below_zero: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
+    # Whether it is ok and has no warning, which spares a direct call the other reads.
+    _sound: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)
 
     @property
     def y_end(self) -> State:

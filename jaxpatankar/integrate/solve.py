@@ -20,7 +20,7 @@ from ..schemes.base import Scheme
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state, require_start
 from ..systems.reactions import Reactions
-from .adjoint.reverse import explaining_forward_mode
+from .adjoint.reverse import explain_forward_mode
 from .events.event import Event
 from .member import solve_member, solve_whole
 from .options import checked_settings, options_among
@@ -109,7 +109,7 @@ def solve(
     if is_eager() and not settings.events:  # An event gets `args` as they are.
         y0, args = type(system).gathered(system, y0, args, not settings.why_plain)
         fn = solve_whole if isinstance(system, Reactions) else fn
-    with explaining_forward_mode():
+    try:
         solution = call_compiled(
             fn,
             (system, settings, y0),
@@ -117,4 +117,7 @@ def solve(
             settings.why_plain,
             settings.widens,
         )
+    except TypeError as error:
+        explain_forward_mode(error)
+        raise
     return reported(solution, settings, throw)

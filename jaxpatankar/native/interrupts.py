@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 from jax import Array
 
 from .blocks import Unsupported
@@ -65,8 +64,8 @@ def _is_pythons(handler: int | None) -> bool:
     return python is not None and library(ctypes.c_void_p(handler)) == python
 
 
-def interruptibly(call: Callable[[], T]) -> T:
-    """Make a jitted call and wait for its result. Ctrl-C meanwhile stops every kernel.
+def interruptibly(call: Callable[[], tuple[list[Array], T]]) -> tuple[list[Array], T]:
+    """Make a jitted call and wait for its arrays. Ctrl-C meanwhile stops every kernel.
 
     A program that handles the signal itself, or has it ignored, is left to do so.
     """
@@ -84,7 +83,7 @@ def interruptibly(call: Callable[[], T]) -> T:
     try:
         _set_handler(_SIGINT, switch.handler)
         result = call()
-        first = jax.tree.leaves(result)[0]
+        first = result[0][0]
         first.block_until_ready()  # All come together.
         return result
     finally:

@@ -205,10 +205,10 @@ class Reactions(System):
 
     def review(self, y0: State, args: Args, dosed: Collection[Species] | None) -> None:
         analysis = self._analysis
-        amounts = {} if y0 is None else y0
-        partial = isinstance(amounts, Mapping) and len(amounts) < len(self.species)
-        plain = analysis.mechanism.is_mass_action and not analysis.mechanism.initial
-        if partial and plain and dosed is not None:
+        amounts, mechanism = {} if y0 is None else y0, analysis.mechanism
+        if dosed is None or not mechanism.is_mass_action or mechanism.initial:
+            return
+        if isinstance(amounts, Mapping) and len(amounts) < len(mechanism.species):
             for doubt in analysis.never_running(
                 frozenset(map(str, [*amounts, *dosed]))
             ):

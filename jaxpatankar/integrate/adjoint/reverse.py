@@ -29,14 +29,9 @@ class ReverseMode(Adjoint):
         return setup.outline(inputs), _loop(list(inputs), setup)
 
 
-@contextlib.contextmanager
-def explaining_forward_mode() -> Iterator[None]:
-    """Add the remedy to JAX's refusal to take a reverse-mode rule forwards."""
-    try:
-        yield
-    except TypeError as error:
-        if "forward-mode autodiff" not in str(error):
-            raise
+def explain_forward_mode(error: TypeError) -> None:
+    """Add the remedy, if this is JAX's refusal to take a reverse-mode rule forwards."""
+    if "forward-mode autodiff" in str(error):
         raise TypeError(
             "`jax.jvp` and `jax.jacfwd` need a solve with `autodiff='forward'`. Pass "
             f"that, or use `jax.grad` or `jax.jacrev`. JAX says: {error}"

@@ -27,8 +27,11 @@ _ADVICE = " Pass `throw=False` to get this in `.status` instead."
 
 def reported(solution: Solution, settings: Settings, throw: bool) -> Solution:
     """Warn and raise now if the solution is known, or raise when it is computed."""
+    eager = is_eager()
+    if eager and _is_known_to_hold(solution._sound):
+        return solution
     # Under `grad` alone, the status is known once it is rid of its derivative.
-    status = solution.status if is_eager() else lax.stop_gradient(solution.status)
+    status = solution.status if eager else lax.stop_gradient(solution.status)
     code = status.code
     if isinstance(code, Tracer) or not getattr(code, "is_fully_addressable", True):
         return _checked_later(solution, status) if throw else solution
@@ -43,6 +46,14 @@ def reported(solution: Solution, settings: Settings, throw: bool) -> Solution:
         message = warning_below_zero(flags, status._call)
         warn(message, RuntimeWarning)
     return solution
+
+
+def _is_known_to_hold(flag: Array | None) -> bool:
+    """For one flag on the CPU, whose buffer is far quicker to read than its array."""
+    try:
+        return memoryview(flag).tobytes() == b"\1"  # pyright: ignore[reportArgumentType]
+    except (TypeError, BufferError, ValueError):
+        return False
 
 
 def _raise(
@@ -108,9 +119,7 @@ def _of_first(failed: Array, members: PyTree) -> tuple[PyTree, Array]:
 
 
 def _warn_of_global_error(error: np.ndarray, rtol: Tolerance) -> None:
-    if not isinstance(rtol, float):
-        rtol = max(np.max(x) for x in jax.tree.leaves(rtol))
-    doubts = is_in_doubt(error, rtol)
+    doubts = is_in_doubt(error, max(map(np.max, jax.tree.leaves(rtol))))
     if not (count := np.count_nonzero(doubts)):
         return
     members = f" in {count} of {error.size} members" if error.ndim else ""
