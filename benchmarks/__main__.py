@@ -51,6 +51,8 @@ FILES = {
     "gradients": Part("waiting.gradients", "gradients over their solves", ("models",)),
     "command": Part("waiting.command", "a second `jaxpatankar run`", ("models",)),
     "cache": Part("waiting.first_calls", "first calls", ("models", "code", "only")),
+    "steps": Part("tolerances.steps", "the default atol against the best", ("models",)),
+    "equal": Part("tolerances.equal_errors", "at equal errors", ("models", "code")),
     "suite": Part("model_files.suite", "the SBML Test Suite", _FILES),
 }
 OTHERS = {

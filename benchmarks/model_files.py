@@ -1,8 +1,9 @@
 """Public model files, from the folder of `--models`.
 
 The folder has `sbml_suite/` (cases of the SBML Test Suite, with an `index.tsv` whose
-column `left_out_for` is empty for those that must pass), `biomodels/` (SBML files) and
-`kpp/` (`.def` files, each perhaps with a `_reference.json`).
+column `left_out_for` is empty for those that must pass), `biomodels/` (SBML files),
+`kpp/` (`.def` files, each perhaps with a `_reference.json`) and `petab/` (sets of
+problems, each in a folder).
 """
 
 import collections
@@ -21,10 +22,13 @@ import roadrunner
 from measure import fastest, in_fresh_process, once, report
 
 import jaxpatankar as jp
+from jaxpatankar.integrate.loop.passes import is_in_doubt
 from jaxpatankar.systems.reactions import mechanism_of
 
 TS, MEMBERS, AGREEMENT = np.linspace(0, 100, 101), 256, 1e-3
 RTOLS = 10.0 ** -np.arange(2, 9)
+# The reference cannot show a smaller error.
+_RESOLVED = 1e-8
 
 warnings.simplefilter("ignore")
 roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
@@ -107,7 +111,7 @@ def _species_in(path: Path) -> list[str]:
 
 def biomodels(models: Path, every: int) -> None:
     print("\nBioModels, to t = 100")
-    counts, firsts, ratios = collections.Counter(), [], []
+    counts, firsts, ratios, estimates = collections.Counter(), [], [], []
     for path in sorted(models.glob("biomodels/*.xml"))[::every]:
         try:
             began = time.perf_counter()
@@ -125,7 +129,11 @@ def biomodels(models: Path, every: int) -> None:
         else:
             error = _error(np.array(list(model.observe(sol, names).values())), right)
             outcome = "agrees" if error <= AGREEMENT else "differs"
-            detail = f"{error:.1e}, {len(model.species)} species"
+            estimate = float(sol.stats.global_error)
+            outcome += ", with a warning" * is_in_doubt(estimate, 1e-5)
+            if error > _RESOLVED:
+                estimates.append(estimate / error)
+            detail = f"{error:.1e}, estimated as {estimate:.1e}, {len(model.species)} species"
             detail += f", {len(model.unguarded)} unguarded"
             detail += f", {sol.stats.steps} steps, {firsts[-1]:.1f} s"
             if outcome == "agrees" and own:
@@ -137,6 +145,11 @@ def biomodels(models: Path, every: int) -> None:
         print(f"  {path.stem} {outcome}: {detail}", flush=True)
         jax.clear_caches()
     print(" ", dict(counts))
+    below, above = (sum(x) for x in (np.less(estimates, 1), np.greater(estimates, 30)))
+    detail = f"of {len(estimates)}, {below} are below 1 and {above} above 30"
+    report(
+        "estimated error over the true one, median", np.median(estimates), "", detail
+    )
     case = "theirs", "robertson", "values"
     theirs = np.median([in_fresh_process(first_call.seconds, *case) for _ in range(3)])
     label = "file to result over Diffrax's first call"
@@ -147,7 +160,7 @@ def biomodels(models: Path, every: int) -> None:
         detail = f"{ours:.1f} s against {theirs:.1f} s"
         report(f"{label}, {name}", ours / theirs, f"<= {most}", detail)
     label, (alone, batch) = "times as fast as roadrunner", np.median(ratios, axis=0)
-    report(f"{label}, one trajectory", alone, ">= 1", f"{len(ratios)} models")
+    report(f"{label}, one trajectory", alone, ">= 1.5", f"{len(ratios)} models")
     report(f"{label}, {MEMBERS} members", batch, ">= 5")
 
 

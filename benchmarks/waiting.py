@@ -35,7 +35,7 @@ def serve(models: str, name: str, kind: str) -> None:
     print(once(call)[1], fastest(call, 1)[1])
 
 
-def _python(code: Path, cache: str, *words: str) -> tuple[str, float]:
+def in_checkout(code: Path, cache: str, *words: str) -> tuple[str, float]:
     """The output of a process, and its time."""
     more = {"PYTHONPATH": str(code.absolute()), "JAXPATANKAR_CACHE": cache}
     start = time.perf_counter()
@@ -53,7 +53,7 @@ def first_calls(models: Path, code: Path, only: list[str]) -> None:
         for _ in range(ROUNDS):
             with tempfile.TemporaryDirectory() as cache:
                 sides = (code, "off"), (HERE.parent, cache), (HERE.parent, cache)
-                runs.append([_python(*x, "-c", script)[0].split() for x in sides])
+                runs.append([in_checkout(*x, "-c", script)[0].split() for x in sides])
         (theirs, later), (empty, ours), (second, _) = np.array(runs, float).min(0)
         halves = kind == "gradient" or name == "saprc99"
         for label, own, target in (
@@ -77,7 +77,7 @@ def command(models: Path) -> None:
         )
         with tempfile.TemporaryDirectory() as cache:
             runs = [
-                [_python(HERE.parent, cache, *x)[1] for x in both] for _ in range(9)
+                [in_checkout(HERE.parent, cache, *x)[1] for x in both] for _ in range(9)
             ]
         ours, empty = np.min(runs, 0)
         detail = f"{ours:.2f} s against {empty:.2f} s"

@@ -108,7 +108,7 @@ def checked_settings(dtype: np.dtype, ts: Times, options: Options) -> Settings:
         and (ts.ndim == 1 and ts.dtype.kind in "fi" and ts.size <= _MOST_TIMES_KEPT)
         and _PLAIN.issuperset(map(type, options.values()))
     ):
-        return _plain_settings(dtype, ts.tobytes(), ts.dtype, **options)
+        return _plain_settings(dtype, ts.tobytes(), ts.dtype, **cast(dict, options))
     return _checked(dtype, ts, options)
 
 

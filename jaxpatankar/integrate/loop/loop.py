@@ -73,15 +73,9 @@ def integrate(
         last, strictness = time_loop(ivp, start), None
     else:
         last, strictness = _in_passes(ivp, start)
-    end, _, iterations, ys, _, estimate = last
-    assert ys is not None
+    end, _, iterations, _, _, estimate = last
     error = estimate and estimate.global_error(ivp.for_pass(strictness), end)
-    y_end, rows, below_zero = _or_nan(started, end.y), None, None
-    if ivp.times is not None and end.cursor is not None:
-        rows = end.cursor.row, rows_up_to(ivp.times, end.start, ivp.precision)
-        ys = write_last_outputs(ys, rows, packing.to_output(y_end))
-    if end.lowest is not None:
-        below_zero = went_below_zero(packing, end.lowest, lax.stop_gradient(ys))
+    ys, y_end, rows, below_zero = _completed(ivp, last, started)
     return Result(
         ys,
         end.start,
@@ -100,6 +94,21 @@ def integrate(
     )
 
 
+def _completed(
+    ivp: IVP, last: Progress, started: Array
+) -> tuple[Vector, Vector, tuple[Array, Array] | None, Array | None]:
+    """The outputs, the last state, `rows_at_end` and `below_zero`, as in `Result`."""
+    end, ys, packing = last.state, last.outputs, ivp.model.packing
+    assert ys is not None
+    y_end, rows, below_zero = _or_nan(started, end.y), None, None
+    if ivp.times is not None and end.cursor is not None:
+        rows = end.cursor.row, rows_up_to(ivp.times, end.start, ivp.precision)
+        ys = write_last_outputs(ys, rows, packing.to_output(y_end))
+    if end.lowest is not None:
+        below_zero = went_below_zero(packing, end.lowest, lax.stop_gradient(ys))
+    return ys, y_end, rows, below_zero
+
+
 def _in_passes(ivp: IVP, start: Progress) -> tuple[Progress, Array]:
     """Run the loop until no member asks for another pass. Also gives the strictness.
 
@@ -111,7 +120,11 @@ def _in_passes(ivp: IVP, start: Progress) -> tuple[Progress, Array]:
         own = ivp.for_pass(passes.strictness)
         last = time_loop(own, start._replace(outputs=last.outputs))
         assert last.estimate is not None
-        new = passes.after(ivp, last.state, last.estimate.global_error(own, last.state))
+        error, below_zero = last.estimate.global_error(own, last.state), None
+        if ivp.model.packing.followed and ivp.model.facts.regrowth:
+            ys, *_, below_zero = _completed(ivp, last, start.state.code == 0)
+            last = last._replace(outputs=ys)
+        new = passes.after(ivp, last.state, error, below_zero)
         return last, new, in_any_member(new.strictness != passes.strictness)
 
     first = start, Passes.start(ivp), jnp.asarray(True)

@@ -16,6 +16,8 @@ Errors = TypeVar("Errors", Array, np.ndarray)
 
 # A result is good enough if its estimated error is within so many `rtol`.
 _GOOD_ENOUGH = 100
+# A tighter pass takes at least so many times the steps.
+_COST_OF_TIGHTENING = 3
 
 
 def is_in_doubt(global_error: Errors, rtol: Errors | float) -> Errors:
@@ -31,8 +33,9 @@ class Passes(NamedTuple):
     strictest: Array
     """Any stricter pass has failed."""
     global_error: Array
+    """That of the last pass that does not count."""
     discarded: Array
-    """The steps of the passes that do not count."""
+    """The steps of all those."""
 
     @classmethod
     def start(cls, ivp: IVP) -> "Passes":
@@ -40,25 +43,25 @@ class Passes(NamedTuple):
         plain, strictest = map(jnp.int32, (Strictness.PLAIN, max(Strictness)))
         return cls(plain, strictest, jnp.zeros_like(ivp.first), jnp.int32(0))
 
-    def after(self, ivp: IVP, end: LoopState, error: Array) -> "Passes":
-        """With one more, and its global error. `ivp` is as it was asked for."""
+    def after(
+        self, ivp: IVP, end: LoopState, error: Array, below_zero: Array | None
+    ) -> "Passes":
+        """With one more, and those parts of its `Result`. `ivp` is as first given."""
         now, failed, steps = self.strictness, end.code != 0, end.steps + end.rejected
-        rtol = largest(ivp.adaptive.tolerances.rtol)
-        tight = now >= Strictness.TIGHT
+        rtol, tight = largest(ivp.adaptive.tolerances.rtol), now >= Strictness.TIGHT
+        in_doubt = is_in_doubt(error, rtol) & ~failed
         # Nothing helps in chaos, so a second tightening must have a chance.
         hoped = error * at_most(error / self.global_error, 1 / TIGHTENING)
-        hopeless = tight & ~(hoped <= _GOOD_ENOUGH * rtol)
-        tightens = is_in_doubt(error, rtol) & ~hopeless & ~failed
+        tightens = in_doubt & (~tight | (hoped <= _GOOD_ENOUGH * rtol))
+        tightens &= steps <= ivp.max_steps // _COST_OF_TIGHTENING
         wanted = jnp.where(tightens, jnp.maximum(now + 1, Strictness.TIGHT), now)
 
         if ivp.model.facts.regrowth is not None:
-            # An error below a floor may also be what made the pass fail.
+            # An error that regrows from below a floor soon outgrows its species.
+            came_back = in_doubt & (error > 1)
             may_mend = failed & (steps > 0) & (end.code != StatusCode.MAX_STEPS)
-            # One that has come back from there is larger than the species itself.
-            came_back = tightens & (error > 1)
-            follows = (may_mend | came_back | _slipped(ivp, end)) & (
-                now == Strictness.PLAIN
-            )
+            follows = came_back | may_mend | _slipped(ivp, end, below_zero)
+            follows &= now == Strictness.PLAIN
             wanted = jnp.where(follows, Strictness.FOLLOWING, wanted)
 
         # A solve never fails for a tolerance that was not asked for.
@@ -73,9 +76,11 @@ class Passes(NamedTuple):
         )
 
 
-def _slipped(ivp: IVP, end: LoopState) -> Array | bool:
-    """Whether a species with no guarantee of sign went below zero, within its floor."""
-    if end.lowest is None:
+def _slipped(ivp: IVP, end: LoopState, below_zero: Array | None) -> Array | bool:
+    """Whether a species that may regrow went below zero, but by less than a floor."""
+    packing, regrowth = ivp.model.packing, ivp.model.facts.regrowth
+    if below_zero is None or end.lowest is None or regrowth is None:
         return False
+    flags = regrowth.flags.reshape(packing.size, -1).any(1)[list(packing.followed)]
     depth = largest(ivp.adaptive.floors(end.control))
-    return ((end.lowest < 0) & (end.lowest > -depth)).any()
+    return (below_zero & flags & (end.lowest > -depth)).any()

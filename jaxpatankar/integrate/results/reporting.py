@@ -124,11 +124,12 @@ def _warn_of_global_error(error: np.ndarray, rtol: Tolerance) -> None:
         return
     members = f" in {count} of {error.size} members" if error.ndim else ""
     warn(
-        f"The result may be off by {error[doubts].max():.1g} of a species' peak"
-        f"{members}, as `stats.global_error` estimates, and solving more strictly did "
-        "not mend that. The model amplifies small errors, as in chaos or at an "
-        "unstable balance. Trust only what stays the same under a tighter `rtol`. An "
-        "`atol` of your own silences this.",
+        f"The result may be less accurate than `rtol` asks{members}: "
+        f"`stats.global_error` estimates an error of {error[doubts].max():.1g} times a "
+        "species' peak, and no stricter solve within `max_steps` mended that. The "
+        "model amplifies small errors, as in chaos or at an unstable balance. Trust "
+        "only what stays the same under a tighter `rtol`. An `atol` of your own "
+        "silences this.",
         RuntimeWarning,
     )
 
