@@ -133,7 +133,8 @@ def biomodels(models: Path, every: int) -> None:
             outcome += ", with a warning" * is_in_doubt(estimate, 1e-5)
             if error > _RESOLVED:
                 estimates.append(estimate / error)
-            detail = f"{error:.1e}, estimated as {estimate:.1e}, {len(model.species)} species"
+            detail = f"{error:.1e}, estimated as {estimate:.1e}"
+            detail += f", {len(model.species)} species"
             detail += f", {len(model.unguarded)} unguarded"
             detail += f", {sol.stats.steps} steps, {firsts[-1]:.1f} s"
             if outcome == "agrees" and own:

@@ -23,8 +23,9 @@ Solver = Callable[..., jp.Solution]
 """Takes the tolerances, and solves for a batch or for one member."""
 
 ERRORS, RTOLS = (1e-3, 1e-4, 1e-5, 1e-6), 10 ** -np.arange(2, 7.1, 0.5)
-# An `atol` is well chosen if no larger power of ten keeps the error within this.
-_GOOD = 1e-4
+# A well-chosen `atol` is the best power of ten whose error is within so many times the
+# default's, or the default `rtol`.
+_GOOD, _RTOL = 3, 1e-5
 
 
 def _errors(sol: jp.Solution, exact: jp.Solution) -> np.ndarray:
@@ -71,7 +72,9 @@ def steps(models: Path) -> None:
             tried = np.sum(sol.stats.steps + sol.stats.rejected)
             runs.append((tried, _errors(sol, exact).max(), atol))
         (ours, error, _), *others = runs
-        fewest, theirs, atol = min(x for x in others if x[1] <= _GOOD)
+        fewest, theirs, atol = min(
+            x for x in others if x[1] <= _GOOD * max(error, _RTOL)
+        )
         detail = f"{ours} for {error:.0e}; {fewest} for {theirs:.0e} with {atol=:g}"
         report(name, ours / fewest, "<= 2", detail)
 

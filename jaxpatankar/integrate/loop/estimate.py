@@ -28,10 +28,8 @@ from .tables import choose, only_if
 # A step estimates the error of its embedded result. That of the result itself is less
 # by a gain that shrinks with the step. This factor in it is calibrated on BioModels.
 _GAIN_AT_UNIT_RTOL = 4
-# A step that errs by more `rtol` of a species is long for it, and has no gain.
-_RESOLVED = 10
-# With a larger relative error than this too, the species has no digit left.
-_NO_DIGIT = 0.03
+# A species has no digit left if a step errs by this share of it, and by so many `rtol`.
+_NO_DIGIT, _FAR_BEYOND_RTOL = 0.03, 10
 # In a sudden jump, the least error in time is a large one in the state. So a step with
 # no output counts in full only if it is as long as this share of the time so far.
 _MOMENT = 1e-3
@@ -71,18 +69,19 @@ class Estimate(NamedTuple):
         return cls(none, none, none, zero, slope, zero if ivp.has_triggers else None)
 
     def carried(
-        self, ivp: IVP, old: LoopState, step: Step, new: Vector, solve: Solver
+        self, ivp: IVP, old: LoopState, step: Step, trial: Trial, solve: Solver
     ) -> Carried:
-        """Through a step to `new`.
+        """Through a step.
 
         The part along dy/dt is an error in time, and stays the same. It is carried as
         such, or the least flaw in the rest would grow with each sharp oscillation.
         """
         assert isinstance(ivp.scheme, RosenbrockPatankar)
-        error, inverse, last = self.error, 1 / step.dt, self.slope
+        lost, inverse, last = _lost(ivp, step, trial), 1 / step.dt, self.slope
+        error = tuple(jnp.where(flag, 0, e) for flag, e in zip(lost, self.error))
 
         def slope() -> Vector:
-            return tuple(inverse * (b - a) for a, b in zip(step.y, new))
+            return tuple(inverse * (b - a) for a, b in zip(step.y, trial.y))
 
         # J is that at the start of the step. It serves from the middle of the last step
         # to the middle of this one, so that its change costs no order.
@@ -119,18 +118,17 @@ class Estimate(NamedTuple):
         """With one more step, if that was accepted."""
         assert trial.error is not None
         stepped, gain = outcome.accepted & (step.dt > 0), _gain(ivp)
-        resolved = _RESOLVED * largest(ivp.adaptive.tolerances.rtol)
-        no_digit = at_least(resolved, _NO_DIGIT)
+        # A species' own relative error decides, halfway to where there is no gain.
+        resolved = largest(ivp.adaptive.tolerances.rtol) / gain**2
 
-        def added(last: Array, now: Array, own: Array, old: Array, new: Array) -> Array:
-            # A species that falls with no digit left may be anywhere below, and so come
-            # back at any time. It keeps its error, which any regrowth then amplifies.
-            lost = (abs(own) > no_digit * abs(new)) & (abs(new) < abs(old))
+        def added(
+            last: Array, now: Array, own: Array, lost: Array, new: Array
+        ) -> Array:
             share = jnp.where(abs(own) > resolved * abs(new), 1, gain)
             found = jnp.where(new == 0, 0, jnp.where(lost, last, now) + share * own)
             return jnp.where(stepped, found, last)
 
-        rows = self.error, carried.error, trial.error, step.y, trial.y
+        rows = self.error, carried.error, trial.error, _lost(ivp, step, trial), trial.y
         error, ends = tuple(map(added, *rows)), step.proposal.times.last
         moment = _MOMENT * (step.end - ivp.first)
         weight = at_most(step.dt / moment, 1)
@@ -176,6 +174,20 @@ class Estimate(NamedTuple):
         # Outputs between steps, and stiff species, have errors like the embedded ones.
         own = at_most(carried / _gain(ivp), largest(ivp.adaptive.tolerances.rtol))
         return jnp.where(jnp.isnan(carried), jnp.inf, carried + own)
+
+
+def _lost(ivp: IVP, step: Step, trial: Trial) -> Vector:
+    """Whether each species falls with no digit left.
+
+    It may then be anywhere below, and so come back at any time. So it keeps its error
+    as it is, for any regrowth to amplify.
+    """
+    assert trial.error is not None
+    most = at_least(_FAR_BEYOND_RTOL * largest(ivp.adaptive.tolerances.rtol), _NO_DIGIT)
+    return tuple(
+        (abs(error) > most * abs(new)) & (abs(new) < abs(old))
+        for error, old, new in zip(trial.error, step.y, trial.y)
+    )
 
 
 def _plus(x: Vector, factor: Array, direction: Vector) -> Vector:

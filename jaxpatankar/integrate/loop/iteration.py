@@ -82,7 +82,7 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         trial, carried = take(ivp, step, interpolates), None
     else:
         trial, solve = _take_with_solver(ivp, step, interpolates)
-        carried = estimate.carried(ivp, old, step, trial.y, solve)
+        carried = estimate.carried(ivp, old, step, trial, solve)
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:

@@ -32,6 +32,8 @@ class Passes(NamedTuple):
     """That of the next pass, which is that of the last if no more are needed."""
     strictest: Array
     """Any stricter pass has failed."""
+    loosest: Array
+    """Any looser pass is of no use."""
     global_error: Array
     """That of the last pass that does not count."""
     discarded: Array
@@ -41,7 +43,7 @@ class Passes(NamedTuple):
     def start(cls, ivp: IVP) -> "Passes":
         """Before the first."""
         plain, strictest = map(jnp.int32, (Strictness.PLAIN, max(Strictness)))
-        return cls(plain, strictest, jnp.zeros_like(ivp.first), jnp.int32(0))
+        return cls(plain, strictest, plain, jnp.zeros_like(ivp.first), jnp.int32(0))
 
     def after(
         self, ivp: IVP, end: LoopState, error: Array, below_zero: Array | None
@@ -56,21 +58,25 @@ class Passes(NamedTuple):
         tightens &= steps <= ivp.max_steps // _COST_OF_TIGHTENING
         wanted = jnp.where(tightens, jnp.maximum(now + 1, Strictness.TIGHT), now)
 
+        loosest = self.loosest
         if ivp.model.facts.regrowth is not None:
             # An error that regrows from below a floor soon outgrows its species.
             came_back = in_doubt & (error > 1)
             may_mend = failed & (steps > 0) & (end.code != StatusCode.MAX_STEPS)
-            follows = came_back | may_mend | _slipped(ivp, end, below_zero)
-            follows &= now == Strictness.PLAIN
-            wanted = jnp.where(follows, Strictness.FOLLOWING, wanted)
+            plain = now == Strictness.PLAIN
+            useless = plain & (came_back | may_mend)
+            follows = (in_doubt & ~tightens) | _slipped(ivp, end, below_zero)
+            wanted = jnp.where(useless | plain & follows, now + 1, wanted)
+            loosest = jnp.where(useless, now + 1, loosest)
 
-        # A solve never fails for a tolerance that was not asked for.
-        strictest = jnp.where(tight & failed, now - 1, self.strictest)
+        # After a failure, the solve goes back to what may serve.
+        strictest = jnp.where(failed & (now > loosest), now - 1, self.strictest)
         wanted = jnp.minimum(wanted, strictest).astype(jnp.int32)
         again = wanted != now
         return Passes(
             wanted,
             strictest,
+            loosest,
             jnp.where(again, error, self.global_error),
             self.discarded + jnp.where(again, steps, 0),
         )
