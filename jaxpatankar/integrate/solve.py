@@ -72,9 +72,10 @@ def solve(
         rtol: The relative tolerance, for all species or for each. The default is 1e-5
             in float64 and 1e-4 in float32.
         atol: The absolute tolerance, likewise. By default it follows the scale of the
-            solution.
-        max_steps: The most steps to try. By default, adaptive steps get a million plus
-            one for each stop, and fixed steps have no limit.
+            solution, and the default scheme solves again more strictly if
+            `stats.global_error` is over 100 `rtol`. A direct call warns if it stays so.
+        max_steps: The most steps to try in a pass. By default, adaptive steps get a
+            million plus one for each stop, and fixed steps have no limit.
         jump_ts: Times at which the rates jump. Comparisons of t are found without it.
         doses: `[(t, amounts), ...]`, where the amounts are shaped like `y0` or are a
             dict of some species, and `t` is a time or an array of times. The amounts

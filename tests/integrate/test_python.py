@@ -278,3 +278,13 @@ def test_no_tracer_is_leaked(request):
     with jax.checking_leaks():
         assert left(lambda y, k: k * y[0], 1.0) == after(1)
         assert -jax.grad(lambda k: left(lambda y, _: k * y[0]))(1.0) == after(1)
+
+
+def test_times_that_are_changed_in_place_count_in_the_next_call():
+    decay, ts = jp.Flows(lambda t, y, _: {(0, None): y[0]}), np.array([0, 1.0])
+    for end in (1.0, 2.0, 1.0):
+        ts[1] = end
+        assert jp.solve(decay, [1.0], ts).ys[1, 0] == pytest.approx(np.exp(-end), 1e-4)
+    ts[1] = -1
+    with pytest.raises(ValueError, match="must be increasing"):
+        jp.solve(decay, [1.0], ts)

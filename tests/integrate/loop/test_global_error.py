@@ -121,14 +121,20 @@ def test_a_species_that_never_comes_back_is_not_followed_down():
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-5, 1e-7])
-def test_one_that_does_come_back_is(rtol):
+def test_one_that_comes_back_is_followed(rtol):
     ts = np.array([0, 14999.0])
     right = np.exp(in_logarithms(epidemic, OUTBREAK[:2], ts).y[0, -1])
     sol = jp.solve(EPIDEMIC, OUTBREAK, ts, {"k": 1 / LIFE}, rtol=rtol)
     assert sol.ys[-1, 0] == pytest.approx(right, rel=rtol)
 
 
-def test_so_is_one_whose_return_ends_the_solve():
+def test_a_pass_with_no_digit_right_is_nothing_to_fall_back_on():
+    call = EPIDEMIC, OUTBREAK, np.array([0, 14999.0]), {"k": 1 / LIFE}
+    assert jp.solve(*call, atol=1e-12, max_steps=1000).stats.global_error > 1
+    assert jp.solve(*call, max_steps=1000, throw=False).status == "max_steps"
+
+
+def test_a_return_that_ends_the_solve_is_on_time():
     def returns(t, x):
         return x[1] - np.log(1e-3)
 
