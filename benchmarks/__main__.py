@@ -59,6 +59,7 @@ OTHERS = {
     "schemes": Part("schemes.run", "the table of docs/schemes.md"),
     "stiff": Part("stiff.run", "the table of docs/stiff.md"),
     "race": Part("races.run", "MPRK4 and SteadyMPRK4, or a saved one", ("scheme",)),
+    "stiff-race": Part("stiff_races.run", "StiffMPRK3 and StiffMPRK4"),
     "four-solves": Part("four_solves.run", "a stable scheme of order 4 in four solves"),
     "search": Part("search.run", "the time and memory of searches", ("only",)),
     "gpu": Part("gpu.run", "large batches on a GPU, against Diffrax", ("only",)),

@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxpatankar as jp
 from jaxpatankar.schemes.base import Scheme
+from jaxpatankar.schemes.patankar import PatankarScheme
 
 SCHEMES = {
     "MPE()": jp.MPE(),
@@ -17,6 +18,8 @@ SCHEMES = {
     "SSPMPRK43()": jp.SSPMPRK43(),
     "MPRK4()": jp.MPRK4(),
     "SteadyMPRK4()": jp.SteadyMPRK4(),
+    "StiffMPRK3()": jp.StiffMPRK3(),
+    "StiffMPRK4()": jp.StiffMPRK4(),
     "MPRKord4()": jp.MPRKord4(),
     "MPDeC(4)": jp.MPDeC(4),
     "MPDeC(5)": jp.MPDeC(5),
@@ -49,10 +52,10 @@ def drift(scheme: Scheme) -> float:
 
 def run() -> None:
     print(
-        "| Scheme | Order | Solves | R(−∞) | Order from zeros | False steady states "
-        "| No overshoot | Invariants | Adapts |"
+        "| Scheme | Order | Stiff order | Solves | R(−∞) | Order from zeros "
+        "| False steady states | No overshoot | Invariants | Adapts |"
     )
-    print("|---" * 9 + "|")
+    print("|---" * 10 + "|")
     for name, scheme in SCHEMES.items():
         scans = (
             jp.analysis.steady_state_scan(scheme, x) for x in ("linear", "nonlinear")
@@ -60,6 +63,9 @@ def run() -> None:
         cells = (
             f"`{name}`",
             jp.analysis.order(scheme),
+            jp.analysis.stiff_order(scheme)
+            if isinstance(scheme, PatankarScheme)
+            else "–",
             scheme.linear_solves,
             f"{jp.analysis.stability_function(scheme, -math.inf):.3f}",
             f"{order_from_zeros(scheme):.1f}",

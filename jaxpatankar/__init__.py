@@ -19,6 +19,7 @@ from .schemes.nsark import NSARK
 from .schemes.rosenbrock import RosenbrockPatankar
 from .schemes.ssp import SSPMPRK, SSPMPRK22, SSPMPRK43
 from .schemes.step import step
+from .schemes.stiff import StiffMPRK3, StiffMPRK4
 from .systems.flows import Flows
 from .systems.pds import PDS
 from .systems.reactions import Reactions
@@ -61,6 +62,8 @@ __all__ = [
     "SparsePDS",
     "Split",
     "SteadyMPRK4",
+    "StiffMPRK3",
+    "StiffMPRK4",
     "explain",
     "problems",
     "solve",

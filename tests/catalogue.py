@@ -16,6 +16,8 @@ SCHEMES = {
     "MPRKord4(MPRK43II)": jp.MPRKord4(jp.MPRK43II(0.6)),
     "MPRK4": jp.MPRK4(),
     "SteadyMPRK4": jp.SteadyMPRK4(),
+    "StiffMPRK3": jp.StiffMPRK3(),
+    "StiffMPRK4": jp.StiffMPRK4(),
     "SSPMPRK22": jp.SSPMPRK22(0.5, 1.0),
     "SSPMPRK43": jp.SSPMPRK43(),
     "MPDeC(2)": jp.MPDeC(2),

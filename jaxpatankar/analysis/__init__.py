@@ -3,7 +3,7 @@
 from .additive import NSARKForm, nsark_form
 from .differentials import elementary_differential, nb_series
 from .exchanges import SteadyStateScan, overshoot_limit, steady_state_scan
-from .orders import check_order, order
+from .orders import check_order, order, stiff_order
 from .report import Condition, OrderReport
 from .stability import stability_function
 from .studies import Convergence, WorkPrecision, convergence, work_precision
@@ -24,5 +24,6 @@ __all__ = [
     "overshoot_limit",
     "stability_function",
     "steady_state_scan",
+    "stiff_order",
     "work_precision",
 ]

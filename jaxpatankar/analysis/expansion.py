@@ -120,6 +120,19 @@ def _was_float32(x: float) -> bool:
     return (mantissa * 2**24).is_integer() and not (mantissa * 2**16).is_integer()
 
 
+def tolerance_for(scheme: Scheme, step: TaylorMode, given: float | None) -> float:
+    """The one that is given, or else one for the precision of the coefficients."""
+    if given is not None and not 0 < given < 1:
+        raise ValueError(
+            f"`tolerance` must lie between 0 and 1, but got {given}. Leave it out for "
+            "one that suits the precision of the scheme's coefficients."
+        )
+    rounded = step.single_precision or any(
+        isinstance(x, float) and _was_float32(x) for x in jax.tree.leaves(scheme)
+    )
+    return given or (_SINGLE_PRECISION_TOLERANCE if rounded else _TOLERANCE)
+
+
 class Expander:
     """Expands one scheme to any degree. Use it with float64 turned on."""
 
@@ -127,11 +140,6 @@ class Expander:
         self, scheme: Scheme, tolerance: float | None = None, cases: Cases | None = None
     ) -> None:
         require_scheme(scheme)
-        if tolerance is not None and not 0 < tolerance < 1:
-            raise ValueError(
-                f"`tolerance` must lie between 0 and 1, but got {tolerance}. Leave it "
-                "out for one that suits the precision of the scheme's coefficients."
-            )
         terms = len(scheme.b) if isinstance(scheme, NSARK) else None
         self._cases = cases = cases or samples(terms)
 
@@ -148,11 +156,7 @@ class Expander:
             return *map(arrays, ([trial.y], trial.stages, trial.weights)), tableau
 
         self._step = TaylorMode(jax.vmap(step, 0, -1), cases.data, np.ones(cases.count))
-        rounded = self._step.single_precision or any(
-            isinstance(x, float) and _was_float32(x) for x in jax.tree.leaves(scheme)
-        )
-        default = _SINGLE_PRECISION_TOLERANCE if rounded else _TOLERANCE
-        self._tolerance = tolerance or default
+        self._tolerance = tolerance_for(scheme, self._step, tolerance)
 
     def __call__(self, degree: int) -> Expansion:
         def expand(unit: np.ndarray) -> PyTree[Series]:

@@ -15,6 +15,7 @@ from .butcher import butcher_form
 from .expansion import Expander
 from .report import Condition, OrderReport
 from .samples import COPIES, Cases, own_case
+from .stiffness import HIGHEST_STIFF_ORDER, checked_stiff, stiff_conditions
 
 # The first expansion, which settles any order up to 7. Its cost grows as the square.
 _USUAL_DEGREE = 8
@@ -67,10 +68,36 @@ def order(
     )
 
 
+def stiff_order(scheme: Scheme, *, tolerance: float | None = None) -> int:
+    """The order that a Patankar scheme keeps when some flows are infinitely fast.
+
+    This takes the limit of a step on random systems with a radical or a fast exchange,
+    and expands that in powers of h by autodiff. Each fast flow is linear in its source.
+    `check_order` with `stiff_order=` names the conditions that fail.
+
+    Args:
+        scheme: A scheme whose stages are Patankar solves, with any denominators.
+        tolerance: As in `order`.
+
+    Returns:
+        The order, which is at most the classical one. It is 0 for a scheme that is
+        unstable in the limit.
+
+    Raises:
+        ValueError: The scheme is of another kind, or its limit is not smooth in h.
+    """
+    needed = stiff_conditions(scheme, HIGHEST_STIFF_ORDER, tolerance)
+    kept = min(HIGHEST_STIFF_ORDER + x.observed - x.required for x in needed)
+    if any(x.observed == 0 for x in needed):
+        return 0
+    return max(int(min(kept, order(scheme, tolerance=tolerance))), 0)
+
+
 def check_order(
     scheme: Scheme,
     p: int,
     *,
+    stiff_order: int | None = None,
     tolerance: float | None = None,
     system: System | None = None,
     y: State = None,
@@ -86,6 +113,8 @@ def check_order(
     Args:
         scheme: Any scheme.
         p: The order, from 1 to 11.
+        stiff_order: If given, also check the conditions for this order in the stiff
+            limit, as the function of that name does. It may be up to `p`.
         tolerance: As in `order`.
         system: As in `order`, like `y`, `args` and `t`. One system need not show every
             tree, so its report has only the local error and the weights.
@@ -120,13 +149,15 @@ def check_order(
             elif not (signed and form.patankar):
                 sufficient += forms
         sufficient += conditions.simple_conditions(step, form, p)
+    if stiff_order is not None:
+        needed += stiff_conditions(scheme, checked_stiff(stiff_order, p), tolerance)
     weights = tuple(step.exponent(weight - 1) for weight in step.weights)
     name = type(scheme).__name__
     failing, amounts = step.amounts_that_fail(p), None
     if 0 < len(failing) < len(step.amounts) // COPIES:
         amounts = float(failing.min()), float(failing.max())
     return OrderReport(
-        name, p, (*needed,), (*sufficient,), weights, step.degree, amounts
+        name, p, (*needed,), (*sufficient,), weights, step.degree, amounts, stiff_order
     )
 
 

@@ -128,6 +128,8 @@ class Series:
         return Series(result)
 
     def log(self) -> "Series":
+        if not self.degree:
+            return Series(np.log(self.terms))
         slope = self.derivative() / Series(self.terms[..., :-1])
         return slope.integral(np.log(self.terms[..., 0]))
 

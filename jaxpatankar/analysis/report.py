@@ -7,6 +7,13 @@ from ..trees import Tree
 from ..trees.order_conditions import big_o, columns
 
 
+def in_words(order: int, stiff_order: int | None) -> str:
+    """An order, with any in the stiff limit."""
+    return f"order {order}" + (
+        f" with stiff order {stiff_order}" if stiff_order else ""
+    )
+
+
 @dataclass(frozen=True)
 class Condition:
     """An equation that must hold up to O(h^required), and how well it does.
@@ -14,7 +21,8 @@ class Condition:
     Attributes:
         kind: `"local error"`, `"tree"`, or one of the paper's simpler forms:
             `"reduced"` (on the weights), `"explicit"` (on the denominators) and
-            `"simple"` (the sufficient condition). Stages count from 1, as there.
+            `"simple"` (the sufficient condition). Stages count from 1, as there. In the
+            stiff limit it is `"stiff radical"` or `"stiff exchange"`.
         name: The equation.
         required: The power of h that the residual must reach.
         observed: The first power of h in the residual, or `math.inf` if there is none
@@ -49,6 +57,7 @@ class OrderReport:
         degree: The highest power of h that was examined.
         amounts: If the local error is too large on some of the random systems only, the
             least and the largest of their amounts.
+        stiff_order: The order that was asked for in the stiff limit, if any.
     """
 
     scheme: str
@@ -58,6 +67,7 @@ class OrderReport:
     weights: tuple[float, ...]
     degree: int
     amounts: tuple[float, float] | None = None
+    stiff_order: int | None = None
 
     @property
     def failed(self) -> tuple[Condition, ...]:
@@ -89,10 +99,11 @@ class OrderReport:
         if self.sufficient:
             table += [("",) * 5, ("", "Sufficient, but not needed:", "", "", "")]
             table += rows(self.sufficient, "no")
-        verdict = f"{self.scheme} meets the conditions for order {self.order}."
+        goal = in_words(self.order, self.stiff_order)
+        verdict = f"{self.scheme} meets the conditions for {goal}."
         if not self.ok:
             verdict = (
-                f"{self.scheme} does not have order {self.order}: it fails "
+                f"{self.scheme} does not have {goal}: it fails "
                 f"{len(self.failed)} of {len(self.conditions)} conditions."
             )
         if self.amounts:

@@ -7,6 +7,7 @@ import importlib
 from jaxtyping import PyTree
 
 from ..schemes.base import Scheme
+from ..schemes.patankar import PatankarScheme
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -25,6 +26,9 @@ def register(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--order", type=int, help="the order to check (default: the one it claims)"
     )
+    parser.add_argument(
+        "--stiff-order", type=int, help="an order to check in the stiff limit too"
+    )
     parser.set_defaults(run=run)
 
 
@@ -36,8 +40,10 @@ def run(options: argparse.Namespace) -> int:
     order = options.order
     if order is None:
         order = scheme.order or analysis.order(scheme) or 1
-    report = analysis.check_order(scheme, order)
+    report = analysis.check_order(scheme, order, stiff_order=options.stiff_order)
     print(report)
+    if isinstance(scheme, PatankarScheme):
+        print(f"\nIn the stiff limit it has order {analysis.stiff_order(scheme)}.")
     return 0 if report.ok else 1
 
 

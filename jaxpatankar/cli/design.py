@@ -18,6 +18,7 @@ def register(commands: argparse._SubParsersAction) -> None:
     )
     add = parser.add_argument
     add("--order", type=int, required=True, help="the order to reach")
+    add("--stiff-order", type=int, help="an order to keep in the stiff limit")
     add("--solves", type=int, required=True, help="linear solves in a step")
     add("--terms", type=int, default=1, help="products of powers in a denominator")
     add("--bounded", action="store_true", help="give each product a bounded ratio")
@@ -50,8 +51,12 @@ def run(options: argparse.Namespace) -> int:
         ranking = design.Ranking(0, 0, 0, options.steady_states)
     found = design.search(
         options.order,
+        stiff_order=options.stiff_order,
         family=design.FreeWeights(
-            options.solves, terms=options.terms, bounded=options.bounded
+            options.solves,
+            terms=options.terms,
+            embedded=(options.stiff_order or 1) < 2,
+            bounded=options.bounded,
         ),
         key=jax.random.key(options.seed),
         ranking=None if ranking == design.Ranking(0, 0, 0) else ranking,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..analysis.stiffness import checked_stiff
 from ..schemes.base import Scheme
 from ..schemes.discovered import GuardedMPRK
 from ..schemes.nsark import NSARK
@@ -16,9 +17,10 @@ from .families import Family, TreeFamily
 from .forests import tables
 from .samples import Samples, samples
 from .series import defects
+from .stiff import stiff_residuals
 
 
-def residuals(scheme: Scheme, order: int) -> Array:
+def residuals(scheme: Scheme, order: int, *, stiff_order: int | None = None) -> Array:
     """A vector that is zero if a scheme has this order, also under `jit` and `grad`.
 
     It holds the Taylor coefficients of the local error, from h to h^order, on fixed
@@ -32,6 +34,9 @@ def residuals(scheme: Scheme, order: int) -> Array:
         scheme: Any scheme. Its coefficients may be traced, and so may the values that
             its functions close over.
         order: The order to reach.
+        stiff_order: An order to keep in the stiff limit, as in
+            `jp.analysis.stiff_order`. Its residuals come last, and include how far
+            |R(−∞)| is above 1.
 
     Returns:
         The residuals, in JAX's default precision.
@@ -47,7 +52,10 @@ def residuals(scheme: Scheme, order: int) -> Array:
         ```
     """
     require_scheme(scheme)
-    return jnp.concatenate(_on_samples(scheme, whole_number(order, "order")))
+    found = _on_samples(scheme, whole_number(order, "order"))
+    if stiff_order is not None:
+        found.append(stiff_residuals(scheme, checked_stiff(stiff_order, order)))
+    return jnp.concatenate(found)
 
 
 def errors(member: Family, order: int) -> list[Array]:

@@ -14,6 +14,7 @@ from .conditions import errors
 from .families import Family
 from .optimise import for_each
 from .ranking import Ranking, assess, lack_of_progress
+from .stiff import stiff_errors
 from .trials import is_cheap
 
 # A score of 1 weighs as much as a residual of 3e-3: enough to steer along the
@@ -34,10 +35,12 @@ class Problem:
         self,
         family: Family,
         order: int,
+        stiff_order: int | None,
         ranking: Ranking | None,
         loss: Callable[[Scheme], Array] | None,
     ) -> None:
         self.order, self._ranking, self._loss = order, ranking, loss
+        self.stiff_order = stiff_order
         self.first_loss = for_each(jax.value_and_grad(self.steered))
         self.second_loss = self.first_loss
         self.scores: Callable[[Array], Array] = lambda x: self.second_loss(x)[0]
@@ -65,7 +68,12 @@ class Problem:
         return self.flatten(self.member(self._flat).randomised(key))
 
     def residuals(self, x: Array) -> Array:
-        return jnp.concatenate(errors(self.member(x), self.order))
+        member = self.member(x)
+        return jnp.concatenate([*errors(member, self.order), self._if_stiff(member)])
+
+    def _if_stiff(self, member: Family) -> Array:
+        order = self.stiff_order
+        return jnp.zeros(0) if order is None else stiff_errors(member, order)
 
     def _ranked(self, x: Array) -> Array:
         """The squared residuals, and a little of the score that ranks the members."""
@@ -73,6 +81,7 @@ class Problem:
         member = self.member(x)
         residuals, terms = assess(member, self.order, self._ranking)
         score = _squares(terms) + self._own_loss(member)
+        residuals = jnp.append(residuals, self._if_stiff(member))
         return _squares(residuals) + _SCORE_WEIGHT * score
 
     def steered(self, x: Array) -> Array:

@@ -12,6 +12,8 @@ from jax import Array
 from tqdm import tqdm
 
 from ..analysis import check_order
+from ..analysis.report import in_words
+from ..analysis.stiffness import checked_stiff
 from ..schemes.base import Scheme
 from ..schemes.mprk import MPRK
 from ..schemes.ssp import SSPMPRK
@@ -48,6 +50,7 @@ class SearchResult:
             jumps where L-BFGS takes over and the ranking terms join it.
         family: The family that was searched, with the parameters of `scheme` in the
             precision in which they were given.
+        stiff_order: The order that was asked for in the stiff limit, if any.
     """
 
     ok: bool
@@ -57,6 +60,7 @@ class SearchResult:
     candidates: tuple[Scheme, ...] = dataclasses.field(repr=False)
     losses: np.ndarray = dataclasses.field(repr=False)
     family: Family | None = dataclasses.field(default=None, repr=False)
+    stiff_order: int | None = None
 
     @property
     def history(self) -> np.ndarray:
@@ -64,7 +68,8 @@ class SearchResult:
         return np.fmin.reduce(self.losses, axis=1)
 
     def __str__(self) -> str:
-        goal = f"order {self.order} in {self.scheme.linear_solves} solves"
+        orders = in_words(self.order, self.stiff_order)
+        goal = f"{orders} in {self.scheme.linear_solves} solves"
         starts = self.losses.shape[1]
         if self.ok:
             return (
@@ -87,6 +92,7 @@ def search(
     order: int,
     solves: int | None = None,
     *,
+    stiff_order: int | None = None,
     key: Array | None = None,
     family: Family | None = None,
     ranking: Ranking | None = _EVERY_TERM,
@@ -107,6 +113,9 @@ def search(
     Args:
         order: The order to reach.
         solves: The number of linear solves; short for `family=FreeWeights(solves)`.
+            From stiff order 2 on it has `embedded=False`, which saves a solve.
+        stiff_order: An order to keep in the stiff limit, as in
+            `jp.analysis.stiff_order`. |R(−∞)| must then be at most 0.9.
         key: A JAX random key. The same key gives the same result on one machine.
         family: The schemes to search.
         ranking: What makes one scheme of this order better than another, or `None`
@@ -128,6 +137,8 @@ def search(
             given or both missing.
     """
     order = whole_number(order, "order")
+    if stiff_order is not None:
+        stiff_order = checked_stiff(stiff_order, order)
     starts, steps = whole_number(starts, "starts"), whole_number(steps, "steps", 2)
     if ranking is not None and not isinstance(ranking, Ranking):
         raise ValueError(
@@ -149,20 +160,22 @@ def search(
         )
     x64 = jnp.result_type(float) == np.float64
     with jax.enable_x64(True):
-        problem = Problem(_chosen(solves, family), order, ranking, loss)
+        problem = Problem(
+            _chosen(solves, family, stiff_order), order, stiff_order, ranking, loss
+        )
         keys = jax.random.split(jax.random.key(0) if key is None else key, starts)
         points, losses = _optimise(problem, optimiser, keys, steps, progress)
         return _select(problem, points, losses, x64)
 
 
-def _chosen(solves: int | None, family: object) -> Family:
+def _chosen(solves: int | None, family: object, stiff_order: int | None) -> Family:
     if (solves is None) == (family is None):
         raise ValueError(
             "Give either `solves`, to search all schemes of that many linear solves, "
             "or a `family`, which fixes their number itself."
         )
     if solves is not None:
-        return FreeWeights(solves)
+        return FreeWeights(solves, embedded=(stiff_order or 1) < 2)
     if not isinstance(family, Family):
         raise ValueError(
             f"`family` must be an instance of `jp.design.Family`, but got {family!r}. "
@@ -222,7 +235,7 @@ def _select(
             problem.scores(jnp.asarray(np.stack([x for x, _ in finished])))
         )
         met = [met[k] for k in np.argsort(scores[: len(met)], kind="stable")]
-    order = problem.order
+    order, stiff = problem.order, problem.stiff_order
 
     def returned(x: np.ndarray, order: int | None) -> Scheme:
         member = problem.member(x)
@@ -231,12 +244,14 @@ def _select(
     schemes = tuple(returned(x, order) for x, _ in met)
     for k, (x, residual) in enumerate(met):
         member, family = problem.member(x), problem.fitted(x)
-        if check_order(_concrete(member, member, order), order).ok:
+        if check_order(_concrete(member, member, order), order, stiff_order=stiff).ok:
             rest = schemes[k:]
-            return SearchResult(True, rest[0], residual, order, rest, losses, family)
+            return SearchResult(
+                True, rest[0], residual, order, rest, losses, family, stiff
+            )
     x, residual = finished[0]
     nearest, family = returned(x, None), problem.fitted(x)
-    return SearchResult(False, nearest, residual, order, schemes, losses, family)
+    return SearchResult(False, nearest, residual, order, schemes, losses, family, stiff)
 
 
 def _concrete(member: Family, rounded: Family, order: int | None) -> Scheme:

@@ -16,6 +16,7 @@ from ..schemes.discovered import MPRK4, GuardedMPRK
 from ..schemes.mprk import MPRK
 from ..schemes.patankar import PatankarScheme, Stage
 from ..schemes.ssp import SSPMPRK
+from ..schemes.stiff import StiffMPRK3, StiffMPRK4
 
 _FORMAT = "jaxpatankar-scheme"
 # Version 2 adds bounded ratios and Shu–Osher starts, and is written only for those.
@@ -112,7 +113,9 @@ def load(path: str | os.PathLike[str]) -> MPRK:
     # MPRK4 adds a guard to its error estimate, which its coefficients do not show. In
     # a file of version 1 it has the ratios that it had then, which are not bounded.
     guarded = MPRK4(), GuardedMPRK({0: -1, 1: 2}, {0: -1, 2: 2})
-    return next((x for x in guarded if _record(x) == _record(scheme)), scheme)
+    # Nor do those of the stiff schemes show that they have an estimate.
+    known = *guarded, StiffMPRK3(), StiffMPRK4()
+    return next((x for x in known if _record(x) == _record(scheme)), scheme)
 
 
 def _read_json(path: str | os.PathLike[str]) -> object:
@@ -184,7 +187,7 @@ def _record(scheme: object) -> _Record:
         )
     shifted = any(stage.start for stage in scheme.stages)
     solves = [_solve(stage, k, shifted) for k, stage in enumerate(scheme.stages)]
-    embedded = scheme.estimate
+    embedded = None if isinstance(scheme, StiffMPRK3 | StiffMPRK4) else scheme.estimate
     if isinstance(embedded, Mapping):
         embedded = _denominator(_terms(embedded, len(solves) - 1))
     if not isinstance(embedded, int | None):

@@ -43,7 +43,7 @@ def amplification(family: Family, z: np.ndarray) -> Array:
         explicit = row.weights - node * (row.shares @ slopes)
         return (1 + (explicit @ factors) * z) / (1 - node * z)
 
-    return _in_turn(family, solve, np.ones_like(z))
+    return in_turn(family, solve, np.ones_like(z))
 
 
 def chain(t: np.ndarray) -> np.ndarray:
@@ -66,13 +66,13 @@ def step_along_chain(family: Family, y: np.ndarray, h: float) -> Array:
         return jax.vmap(step, -1, -1)(jnp.asarray(y))
 
     def solve(row: Coefficients, stages: Array) -> Array:
-        pwd, moved = _pwd(row, stages), h * jnp.tensordot(row.weights, stages, 1)
+        pwd, moved = pwd_of(row, stages), h * jnp.tensordot(row.weights, stages, 1)
         kept, held = pwd / (pwd + moved), [y[0]]
         for m in range(2):
             held.append(y[m + 1] + held[m] * moved[m] / (pwd[m] + moved[m]))
         return jnp.stack(held) * kept
 
-    return _in_turn(family, solve, y)
+    return in_turn(family, solve, y)
 
 
 def step_of_exchange(family: Family, rates: Exchange, y: np.ndarray) -> Array:
@@ -87,10 +87,10 @@ def step_of_exchange(family: Family, rates: Exchange, y: np.ndarray) -> Array:
 
     def solve(row: Coefficients, stages: Array) -> Array:
         moved = jnp.tensordot(row.weights, jax.vmap(rates.flows)(stages), 1)
-        speeds = moved / _pwd(row, stages)
+        speeds = moved / pwd_of(row, stages)
         return (speeds[::-1] + y) / (1 + speeds.sum(axis=0))
 
-    return _in_turn(family, solve, y)
+    return in_turn(family, solve, y)
 
 
 def _step(scheme: Scheme, model: Model, y: Array, h: float) -> Array:
@@ -98,7 +98,7 @@ def _step(scheme: Scheme, model: Model, y: Array, h: float) -> Array:
     return model.packing.unpack(trial.y)
 
 
-def _in_turn(
+def in_turn(
     family: TreeFamily, solve: Callable[[Coefficients, Array], Array], y: np.ndarray
 ) -> Array:
     """The last of the stages, each of which `solve` finds from those before it."""
@@ -113,7 +113,7 @@ def _in_turn(
     return jax.lax.scan(advance, start, (jnp.arange(1, s + 1), coefficients))[1][-1]
 
 
-def _pwd(row: Coefficients, stages: Array) -> Array:
+def pwd_of(row: Coefficients, stages: Array) -> Array:
     logs = jnp.log(stages + _EMPTY)
 
     def products(exponents: Array) -> Array:

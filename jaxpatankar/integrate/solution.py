@@ -43,7 +43,7 @@ class Stats(eqx.Module):
     def __repr__(self) -> str:
         fields = (
             f"{name}={np.asarray(x) if is_known(x) else x}"
-            for name in ("steps", "rejected", "error", "doubtful", "global_error")
+            for name in ("steps", "rejected", "error", "doubtful")
             if (x := getattr(self, name)) is not None
         )
         return f"Stats({', '.join(fields)})"
