@@ -12,13 +12,15 @@ import numpy as np
 from measure import warm
 
 import jaxpatankar as jp
+from jaxpatankar._types import Args, State
 from jaxpatankar.schemes.base import Scheme
+from jaxpatankar.systems.base import System
 
 PAIRS = (jp.StiffMPRK3(), jp.MPRK43I()), (jp.StiffMPRK4(), jp.MPRK4())
 ERRORS = (1e-2, 1e-4)
-MOST_STEPS, CELLS = 2**20, 20
+MOST_STEPS, CELLS = 2**20, 8
 
-Problem = tuple[object, object, tuple[float, float], object]
+Problem = tuple[System, State, tuple[float, float], Args]
 
 
 def _chain(t: jax.Array, y: jax.Array, args: None) -> dict:
@@ -26,21 +28,18 @@ def _chain(t: jax.Array, y: jax.Array, args: None) -> dict:
     return {(None, 0): 2 + jnp.sin(3 * t), **decays}
 
 
-def _diffusion() -> Problem:
-    """Its coefficient varies in space and time, and the first cell is fed."""
-    left, x = np.arange(CELLS - 1), np.linspace(0, 1, CELLS - 1)
-    src, dst = np.r_[left, left + 1, -1, CELLS - 1], np.r_[left + 1, left, 0, -1]
-
-    def rates(t: jax.Array, y: jax.Array, args: None) -> jax.Array:
-        speed = 1e6 * (1.2 + jnp.sin(3 * t + 5 * x))
-        return jnp.r_[speed * y[:-1], speed * y[1:], 1e5, 1e5 * y[-1]]
-
-    return jp.SparsePDS(src, dst, rates), np.ones(CELLS), (0, 4), None
+def _diffusion(t: jax.Array, y: jax.Array, args: None) -> dict:
+    """Along a line of cells, from a source at one end to a sink at the other."""
+    flows = {(None, 0): 1e6, (CELLS - 1, None): 1e6 * y[-1]}
+    for k, speed in enumerate(1e6 * (1.2 + jnp.sin(3 * t + np.arange(CELLS - 1)))):
+        flows |= {(k, k + 1): speed * y[k], (k + 1, k): speed * y[k + 1]}
+    return flows
 
 
 def problems() -> dict[str, Problem]:
-    chain = jp.Flows(_chain), np.array([2e-6, 1, 5e-6, 5e-8, 1]), (0, 4), None
-    found = {"a decay chain": chain, "diffusion": _diffusion()}
+    chain = jp.Flows(_chain), np.array([2e-6, 1, 5e-6, 5e-8, 1]), (0.0, 4.0), None
+    diffusion = jp.Flows(_diffusion), np.ones(CELLS), (0.0, 4.0), None
+    found = {"a decay chain": chain, "diffusion": diffusion}
     named = {"NPZD": "npzd", "HIRES": "hires", "stratosphere": "stratreac"}
     for label, name in named.items():
         own = getattr(jp.problems, name)()
