@@ -80,8 +80,8 @@ def stiff_order(scheme: Scheme, *, tolerance: float | None = None) -> int:
         tolerance: As in `order`.
 
     Returns:
-        The order, which is at most the classical one. It is 0 for a scheme that is
-        unstable in the limit.
+        The order, which is at most the classical one, and is not sought above 5. It is
+        0 for a scheme that is unstable in the limit.
 
     Raises:
         ValueError: The scheme is of another kind, or its limit is not smooth in h.
@@ -90,7 +90,7 @@ def stiff_order(scheme: Scheme, *, tolerance: float | None = None) -> int:
     kept = min(HIGHEST_STIFF_ORDER + x.observed - x.required for x in needed)
     if any(x.observed == 0 for x in needed):
         return 0
-    return max(int(min(kept, order(scheme, tolerance=tolerance))), 0)
+    return max(int(min(kept, HIGHEST_STIFF_ORDER)), 0)
 
 
 def check_order(

@@ -43,7 +43,10 @@ def run(options: argparse.Namespace) -> int:
     report = analysis.check_order(scheme, order, stiff_order=options.stiff_order)
     print(report)
     if isinstance(scheme, PatankarScheme):
-        print(f"\nIn the stiff limit it has order {analysis.stiff_order(scheme)}.")
+        try:
+            print(f"\nIn the stiff limit it has order {analysis.stiff_order(scheme)}.")
+        except ValueError as error:
+            print(f"\nIts order in the stiff limit is not known. {error}")
     return 0 if report.ok else 1
 
 

@@ -33,6 +33,13 @@ def test_check(capsys, arguments, status, text):
     assert text in "".join(capsys.readouterr())
 
 
+def test_check_gives_the_stiff_order_and_can_demand_one(capsys):
+    assert main(["check", "MPRK22"]) == 0
+    assert "In the stiff limit it has order 1." in capsys.readouterr().out
+    assert main(["check", "MPRK22", "--stiff-order", "2"]) == 1
+    assert "stiff radical" in capsys.readouterr().out
+
+
 def test_check_reads_a_saved_scheme(capsys, tmp_path):
     path = tmp_path / "scheme.json"
     jp.design.save(jp.MPRK([[], [1]], [0.5, 0.5], [0, 0], order=2), path)
