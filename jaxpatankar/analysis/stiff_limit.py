@@ -31,7 +31,7 @@ _SPECIES = 3
 _FAST = 1e30
 
 
-class _Flows(NamedTuple):
+class StiffFlows(NamedTuple):
     """Rates by `[destination, source]`, with the outside last."""
 
     slow: Array
@@ -62,11 +62,11 @@ class StiffSystems(NamedTuple):
             slopes[1:3, 0, 0], slopes[1:3, 1, 1] = [[1], [0]], [[0], [1]]
         return cls(sizes, slopes, random.uniform(0.7, 1.4, (_SPECIES, count)))
 
-    def flows(self, t: Array | float, y: Array) -> _Flows:
+    def flows(self, t: Array | float, y: Array) -> StiffFlows:
         exponent = _total(map(operator.mul, self.slopes, (t, *jnp.log(y))))
         rates = self.sizes * jnp.exp(exponent)
         between = 1 - np.eye(_SPECIES + 1)[..., None]
-        return _Flows(rates * between, jnp.stack([rates[0, 0], rates[1, 1]]))
+        return StiffFlows(rates * between, jnp.stack([rates[0, 0], rates[1, 1]]))
 
     def balanced(self, kind: Kind, t: Array | float, y: Array) -> Array:
         """The state with these slow amounts at which the fast flows cancel."""
@@ -117,14 +117,14 @@ def limiting_step(
     values, times = [y], nodes(stages)
 
     @functools.cache
-    def flows(k: int) -> _Flows:
+    def flows(k: int) -> StiffFlows:
         return systems.flows(times[k] * h, values[k])
 
-    def weighted(k: int, size: Coefficient, forwards: bool) -> _Flows:
+    def weighted(k: int, size: Coefficient, forwards: bool) -> StiffFlows:
         slow, fast = flows(k)
         if not forwards:
             slow, fast = slow.swapaxes(0, 1), fast[::-1]
-        return _Flows(size * slow, size * fast)
+        return StiffFlows(size * slow, size * fast)
 
     def pwd(formula: Denominator) -> Array:
         if callable(formula):
@@ -152,8 +152,8 @@ def limiting_step(
             for part in directed(weight)
         ]
         if parts:
-            moved = _Flows(*map(_total, zip(*parts)))
-            found = _solved(kind, found, moved, pwd(stage.denominator), h)
+            moved = StiffFlows(*map(_total, zip(*parts)))
+            found = limiting_stage(kind, found, moved, pwd(stage.denominator), h)
         values.append(found)
     return values[-1]
 
@@ -170,13 +170,15 @@ def _total(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 
-def _budget(flows: _Flows, kind: Kind, i: int) -> Budget:
+def _budget(flows: StiffFlows, kind: Kind, i: int) -> Budget:
     if kind == "exchange" and i < 2:
         return Budget(flows.fast[1 - i], flows.fast[i])
     return Budget(_total(flows.slow[i]), _total(flows.slow[:, i]))
 
 
-def _solved(kind: Kind, start: Array, moved: _Flows, pwd: Array, h: Array) -> Array:
+def limiting_stage(
+    kind: Kind, start: Array, moved: StiffFlows, pwd: Array, h: Array
+) -> Array:
     """One stage. The unknowns are the Patankar weights, and a row ends with its sum."""
     slow, species = moved.slow, range(_SPECIES)
     leaving, zero = _total(slow), jnp.zeros_like(pwd[0])

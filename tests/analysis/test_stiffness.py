@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpatankar as jp
 from jaxpatankar.design.series import Coefficients
-from jaxpatankar.design.stiff import lags
+from jaxpatankar.design.stiff import lags, stiff_errors, stiff_residuals
 
 SMALL = 1e-9
 # Heun's method, with one more solve that takes the lag out of its second stage.
@@ -150,6 +150,12 @@ def test_the_lag_in_closed_form_is_that_of_a_real_step():
     assert jp.analysis.stability_function(scheme, -np.inf) == pytest.approx(
         float(factor)
     )
+
+
+def test_a_family_has_the_residuals_of_its_scheme_at_a_higher_order():
+    member = jp.design.FreeWeights(2, bounded=True).randomised(jax.random.key(0))
+    plain = jax.jit(lambda: stiff_residuals(member.scheme(), 3))()
+    np.testing.assert_allclose(stiff_errors(member, 3)[:-1], plain[:-2], atol=1e-12)
 
 
 def test_a_search_keeps_the_stiff_order():
