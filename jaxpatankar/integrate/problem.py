@@ -8,6 +8,7 @@ from jax import Array
 from .._backend import default_platform
 from .._types import Args, State
 from .._warnings import warn
+from ..linear.vectors import largest
 from ..model.layout import NoJacobian
 from ..model.model import Model
 from ..native import aims_at_machine_code
@@ -125,7 +126,7 @@ def _controller(
     repeats = atol is None and isinstance(scheme, RosenbrockPatankar)
     strictness = jnp.int32(Strictness.PLAIN) if repeats else None
     fixed = settings.precision, packing, model.choice, model.facts.regrowth
-    tolerances = Tolerances(rtol, atol, *fixed, strictness)
+    tolerances = Tolerances(rtol, largest(rtol), atol, *fixed, strictness)
     order, span = scheme.embedded_order, ts[-1] - ts[0]
     outputs = ts - ts[0] if settings.may_be_relative else None
     return AdaptiveSteps(tolerances, order, span, forced, outputs)

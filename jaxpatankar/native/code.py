@@ -257,7 +257,9 @@ class Code:
         choice = f"select {self.flags(flag)}, {a}, {b}"
         if self._speculates and flag.lanes == 1 and a.dtype.kind == "f":
             choice += ', !prof !{!"branch_weights", i32 2000, i32 1}'
-        return self.pure(choice, a.dtype, a.lanes, flag, a, b)
+        result = self.pure(choice, a.dtype, a.lanes, flag, a, b)
+        result.is_choice = flag.lanes > 1
+        return result
 
     def any_lane(self, flag: Value) -> Value:
         """Whether `flag` holds in some lane."""
@@ -311,12 +313,19 @@ class Code:
         start: Sequence[Value],
         goes_on: Callable[[list[Value]], Value],
         body: Callable[[list[Value]], Sequence[Value]],
+        seldom: bool = False,
     ) -> list[Value]:
-        """`lax.while_loop`, with one condition for all lanes."""
+        """`lax.while_loop`, with one condition for all lanes.
+
+        LLVM gives a loop the best registers, unless it is told that it `seldom` runs.
+        """
+        hint = ', !prof !{!"branch_weights", i32 1, i32 100}' * seldom
         n = next(self._numbers)
         with self._scope(is_branch=False) as lines:
             state = self._joined(start)
-            self.do(f"br {goes_on(state)}, label %body{n}, label %exit{n}\nbody{n}:")
+            self.do(
+                f"br {goes_on(state)}, label %body{n}, label %exit{n}{hint}\nbody{n}:"
+            )
             new = [self.spread(x, old.lanes) for x, old in zip(body(state), state)]
         self.do(f"br label %enter{n}\nenter{n}:\nbr label %head{n}\nhead{n}:")
         for x, a, b in zip(state, start, new, strict=True):

@@ -62,6 +62,7 @@ def translate(
     length = len(loops or operations)
     is_short = length <= _MOST_OPERATIONS_IF_SHORT
     has_room = vector_bits >= 512 or length <= _MOST_OPERATIONS_IF_FEW_REGISTERS
+    has_room |= any(op.name == "dot_general" for op in loops)  # That works in memory.
     largest = max((math.prod(x.shape) for x in block.outputs), default=0)
     # Two vectors also share the work of reading an index table.
     reads_tables = any(op.trusted and op.blocks for op in operations)

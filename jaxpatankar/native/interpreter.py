@@ -96,6 +96,16 @@ def _large(variables: Sequence[Variable]) -> list[Variable]:
     return [x for x in variables if not is_small(x.shape)]
 
 
+def _is_a_branch(loop: Operation) -> bool:
+    """Whether a `while` tests a flag that its body clears, and so runs at most once."""
+    test, body = loop.blocks
+    state = test.inputs[loop.params["test_constants"] :]
+    return any(
+        x is test.outputs[0] and new.constant is not None and not new.constant
+        for x, new in zip(state, body.outputs)
+    )
+
+
 class Interpreter:
     """Writes code for blocks, in a function that has `%stop` and `interrupted:`.
 
@@ -209,7 +219,9 @@ class Interpreter:
             run = functools.partial(self.run, body, [*operands[own:], *state])
             return carried.put(self._only_where(flags[0], run, state))
 
-        return carried.get(self._code.loop(start, goes_on, round_))
+        return carried.get(
+            self._code.loop(start, goes_on, round_, _is_a_branch(operation))
+        )
 
     def _scan(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
         arrays, params, (body,) = self._arrays, operation.params, operation.blocks

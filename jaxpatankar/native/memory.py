@@ -72,7 +72,13 @@ class Buffer:
         addresses, lanes = self._addresses(entry)
         for k, address in enumerate(addresses):
             part = code.lane(value, k) if addresses[1:] else code.spread(value, lanes)
-            code.do(f"store {part}, {address}, align {self._stored.itemsize}")
+            # In a loop LLVM would make it a masked store, which is slow on AMD's CPUs.
+            store = (
+                "store volatile"
+                if part.is_choice and isinstance(entry, Value)
+                else "store"
+            )
+            code.do(f"{store} {part}, {address}, align {self._stored.itemsize}")
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)

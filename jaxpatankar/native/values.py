@@ -26,6 +26,7 @@ class Value:
         "depth",
         "dtype",
         "first",
+        "is_choice",
         "known",
         "lanes",
         "name",
@@ -46,6 +47,8 @@ class Value:
         """The first lane, if the others are the integers that follow it."""
         self.sum: tuple[Value, int] | None = None
         """The terms, if this is an integer plus a constant."""
+        self.is_choice = False
+        """Whether each lane was chosen from one of two vectors."""
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"

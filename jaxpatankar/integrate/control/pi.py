@@ -107,7 +107,7 @@ class AdaptiveSteps(Controller[_Adaptive]):
         # A small part of the time in which the fastest species would cross the scale,
         # much as in Hairer, Nørsett and Wanner, II.4. A poor guess costs a few steps.
         time = jnp.where((scale > 0) & (speed * span > scale), scale / speed, span)
-        dt = 0.03 * time * largest(self.tolerances.rtol) ** (1 / (self.order + 1))
+        dt = 0.03 * time * self.tolerances.largest_rtol ** (1 / (self.order + 1))
         dt, zero = jnp.where(dt > 0, dt, 1e-3 * span), jnp.zeros((), dtype)
         if stops.dose is not None:
             sizes = tuple(

@@ -62,6 +62,7 @@ class Tolerances(eqx.Module):
     """
 
     rtol: Vector
+    largest_rtol: Array
     atol: Vector | None
     precision: np.dtype = eqx.field(static=True)
     """That of the results."""
@@ -77,10 +78,12 @@ class Tolerances(eqx.Module):
         once, twice = strictness >= Strictness.TIGHT, strictness >= Strictness.TIGHTER
         factor = jnp.where(twice, TIGHTENING**-2, jnp.where(once, 1 / TIGHTENING, 1))
         least = float(jnp.finfo(dtype).eps) ** 0.75
-        rtol = (
+        rtol = tuple(
             at_least(factor.astype(dtype) * x, at_most(x, least)) for x in self.rtol
         )
-        return dataclasses.replace(self, rtol=tuple(rtol), strictness=strictness)
+        return dataclasses.replace(
+            self, rtol=rtol, largest_rtol=largest(rtol), strictness=strictness
+        )
 
     @property
     def follows(self) -> Array | bool:

@@ -5,7 +5,8 @@ factors that it has anyway (see Lang and Verwer, SIAM J. Sci. Comput. 29, 2007).
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ from ..events.fire import fire
 from ..events.locate import NONE
 from .state import IVP, LoopState
 from .step import Outcome, Step
-from .tables import choose, only_if
+from .tables import only_if
+
+T = TypeVar("T")
 
 # A step estimates the error of its embedded result. That of the result itself is less
 # by a gain that shrinks with the step. This factor in it is calibrated on BioModels.
@@ -37,25 +40,17 @@ _MOMENT = 1e-3
 _LONG_SOLVE = 300
 
 
-class Carried(NamedTuple):
-    """What a step makes of the earlier errors."""
-
-    error: Vector
-    slope: Vector | None
-    """As in `Estimate`."""
-
-
 class Estimate(NamedTuple):
-    """The errors of a solve so far."""
+    """The errors of a pass so far."""
 
     error: Vector
+    shift: Array | None
+    """An error in time, which `error` leaves out; unless the rates depend on t."""
     worst: Vector
     """The largest size of each."""
     peak: Vector
     dt: Array
     """Of the last step."""
-    slope: Vector | None
-    """The mean dy/dt in that or else zeros, unless the rates depend on t."""
     delay: Array | None
     """The error in the time of the triggers that have fired since."""
 
@@ -65,53 +60,29 @@ class Estimate(NamedTuple):
         if not (ivp.controller.adapts and isinstance(ivp.scheme, RosenbrockPatankar)):
             return None
         none, zero = tuple(map(jnp.zeros_like, ivp.y0)), jnp.zeros_like(ivp.first)
-        slope = None if ivp.model.rates.uses_time else none
-        return cls(none, none, none, zero, slope, zero if ivp.has_triggers else None)
+        shift = None if ivp.model.rates.uses_time else zero
+        return cls(none, shift, none, none, zero, zero if ivp.has_triggers else None)
 
-    def carried(
-        self, ivp: IVP, old: LoopState, step: Step, trial: Trial, solve: Solver
-    ) -> Carried:
-        """Through a step.
-
-        The part along dy/dt is an error in time, and stays the same. It is carried as
-        such, or the least flaw in the rest would grow with each sharp oscillation.
-        """
+    def carried(self, ivp: IVP, step: Step, trial: Trial, solve: Solver) -> Vector:
+        """What a step makes of `error`."""
         assert isinstance(ivp.scheme, RosenbrockPatankar)
-        lost, inverse, last = _lost(ivp, step, trial), 1 / step.dt, self.slope
-        error = tuple(jnp.where(flag, 0, e) for flag, e in zip(lost, self.error))
-
-        def slope() -> Vector:
-            return tuple(inverse * (b - a) for a, b in zip(step.y, trial.y))
-
+        none = tuple(map(jnp.zeros_like, self.error))
+        error = _if_lost(ivp, step, trial, none, self.error)
+        if self.delay is not None:
+            error = _plus(error, -self.delay, _slope(step, trial))
         # J is that at the start of the step. It serves from the middle of the last step
         # to the middle of this one, so that its change costs no order.
-        time = (0.5 / ivp.scheme.tableau.gamma) * (1 + self.dt * inverse)
-        carry = functools.partial(small_changes.carried, solve, time=time)
-        if self.delay is not None:
-            error = _plus(error, -self.delay, slope())
-        if last is None:
-            return Carried(carry(error), None)
-        is_long = old.steps >= _LONG_SOLVE
-
-        def apart() -> tuple[Array, Vector]:
-            shift = _share_along(error, last, self._sizes(ivp, old))
-            return shift, _plus(error, -shift, last)
-
-        def joined() -> Carried:
-            own = choose(is_long, slope(), last)
-            return Carried(_plus(rest, shift, own), own)
-
-        some, zero = in_any_member(is_long), jnp.zeros_like(inverse)
-        shift, rest = lax.cond(some, apart, lambda: (zero, error))
-        rest = carry(rest)
-        return lax.cond(some, joined, lambda: Carried(rest, last))
+        time = (0.5 / ivp.scheme.tableau.gamma) * (1 + self.dt / step.dt)
+        error = small_changes.carried(solve, error, time)
+        return _if_lost(ivp, step, trial, self.error, error)
 
     def after(
         self,
         ivp: IVP,
+        old: LoopState,
         step: Step,
         trial: Trial,
-        carried: Carried,
+        carried: Vector,
         outcome: Outcome,
         has_outputs: Array,
     ) -> "Estimate":
@@ -119,33 +90,56 @@ class Estimate(NamedTuple):
         assert trial.error is not None
         stepped, gain = outcome.accepted & (step.dt > 0), _gain(ivp)
         # A species' own relative error decides, halfway to where there is no gain.
-        resolved = largest(ivp.adaptive.tolerances.rtol) / gain**2
+        resolved, ends = _rtol(ivp) / gain**2, step.proposal.times.last
 
-        def added(
-            last: Array, now: Array, own: Array, lost: Array, new: Array
-        ) -> Array:
+        def added(last: Array, now: Array, own: Array, new: Array) -> Array:
             share = jnp.where(abs(own) > resolved * abs(new), 1, gain)
-            found = jnp.where(new == 0, 0, jnp.where(lost, last, now) + share * own)
-            return jnp.where(stepped, found, last)
+            return jnp.where(stepped, jnp.where(new == 0, 0, now + share * own), last)
 
-        rows = self.error, carried.error, trial.error, _lost(ivp, step, trial), trial.y
-        error, ends = tuple(map(added, *rows)), step.proposal.times.last
-        moment = _MOMENT * (step.end - ivp.first)
-        weight = at_most(step.dt / moment, 1)
+        error = tuple(map(added, self.error, carried, trial.error, trial.y))
+        weight = at_most(step.dt / (_MOMENT * (step.end - ivp.first)), 1)
         weight = jnp.where(stepped, jnp.where(has_outputs | ends, 1, weight), 0)
-        jumps = step.interval.jumps is not None and ends & step.interval.jumps
-        if outcome.fired is not None:
-            jumps |= outcome.fired != NONE
-        slope = choose(stepped, carried.slope, self.slope)
         found = Estimate(
             error,
-            tuple(at_least(weight * abs(e), x) for e, x in zip(error, self.worst)),
+            self.shift,
+            _raised(self.worst, weight, error),
             tuple(at_least(abs(x), most) for x, most in zip(step.y, self.peak)),
             jnp.where(stepped, step.dt, self.dt),
-            slope if jumps is False else only_if(~(outcome.accepted & jumps), slope),
             None if self.delay is None else jnp.where(stepped, 0, self.delay),
         )
+        if self.shift is not None:
+            is_long, taken = old.steps >= _LONG_SOLVE, (step, trial, outcome, weight)
+            found = _changed_if(
+                is_long, lambda x: x._with_shift(ivp, old, *taken), found
+            )
         return found._with_trigger(ivp, step, trial, outcome)
+
+    def _with_shift(
+        self,
+        ivp: IVP,
+        old: LoopState,
+        step: Step,
+        trial: Trial,
+        outcome: Outcome,
+        weight: Array,
+    ) -> "Estimate":
+        """Keep apart the error along dy/dt, which is one in time and stays the same.
+
+        If it were carried, the least flaw in that would grow with each sharp cycle.
+        """
+        assert self.shift is not None
+        counts = outcome.accepted & (step.dt > 0) & (old.steps >= _LONG_SOLVE)
+        slope = only_if(counts, _slope(step, trial))
+        whole = _plus(self.error, self.shift, slope)
+        goes_on = counts & ~(step.proposal.times.last & _may_jump(step))
+        if outcome.fired is not None:
+            goes_on &= outcome.fired == NONE
+        shift = jnp.where(goes_on, _share_along(whole, slope, self._sizes(ivp, old)), 0)
+        return self._replace(
+            error=_plus(whole, -shift, slope),
+            shift=jnp.where(counts, shift, self.shift),
+            worst=_raised(self.worst, weight, whole),
+        )
 
     def _with_trigger(
         self, ivp: IVP, step: Step, trial: Trial, outcome: Outcome
@@ -172,22 +166,48 @@ class Estimate(NamedTuple):
         errors, sizes = larger(self.error, self.worst), self._sizes(ivp, end)
         carried = largest(tuple(map(jnp.divide, errors, sizes)))
         # Outputs between steps, and stiff species, have errors like the embedded ones.
-        own = at_most(carried / _gain(ivp), largest(ivp.adaptive.tolerances.rtol))
+        own = at_most(carried / _gain(ivp), _rtol(ivp))
         return jnp.where(jnp.isnan(carried), jnp.inf, carried + own)
 
 
-def _lost(ivp: IVP, step: Step, trial: Trial) -> Vector:
-    """Whether each species falls with no digit left.
+def _if_lost(
+    ivp: IVP, step: Step, trial: Trial, lost: Vector, others: Vector
+) -> Vector:
+    """Take from `lost` the species that may regrow, and fall with no digit left.
 
-    It may then be anywhere below, and so come back at any time. So it keeps its error
-    as it is, for any regrowth to amplify.
+    Such a one may be anywhere below, and so come back at any time. It keeps its error
+    as it is, for any regrowth to amplify so that it calls for another pass.
     """
+    regrowth = ivp.model.facts.regrowth
+    if regrowth is None or ivp.adaptive.tolerances.strictness is None:
+        return others
     assert trial.error is not None
-    most = at_least(_FAR_BEYOND_RTOL * largest(ivp.adaptive.tolerances.rtol), _NO_DIGIT)
-    return tuple(
+    most = at_least(_FAR_BEYOND_RTOL * _rtol(ivp), _NO_DIGIT)
+    flags = (
         (abs(error) > most * abs(new)) & (abs(new) < abs(old))
         for error, old, new in zip(trial.error, step.y, trial.y)
     )
+    found = tuple(map(jnp.where, flags, lost, others))
+    return ivp.model.packing.where(regrowth.flags, found, others)
+
+
+def _changed_if(flag: Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` if any member has the flag. A `cond` would copy it otherwise."""
+    start = in_any_member(flag), state
+    return lax.while_loop(lambda x: x[0], lambda x: (False, change(x[1])), start)[1]
+
+
+def _may_jump(step: Step) -> Array | bool:
+    return step.interval.jumps is not None and step.interval.jumps
+
+
+def _raised(worst: Vector, weight: Array, error: Vector) -> Vector:
+    return tuple(at_least(weight * abs(e), x) for e, x in zip(error, worst))
+
+
+def _slope(step: Step, trial: Trial) -> Vector:
+    inverse = 1 / step.dt
+    return tuple(inverse * (b - a) for a, b in zip(step.y, trial.y))
 
 
 def _plus(x: Vector, factor: Array, direction: Vector) -> Vector:
@@ -206,10 +226,13 @@ def _share_along(x: Vector, direction: Vector, sizes: Vector) -> Array:
 
 
 def _gain(ivp: IVP) -> Array:
-    controller = ivp.adaptive
-    rtol = largest(controller.tolerances.rtol)
-    gain = _GAIN_AT_UNIT_RTOL * jnp.exp(jnp.log(rtol) / (controller.order + 1))
+    power = jnp.log(_rtol(ivp)) / (ivp.adaptive.order + 1)
+    gain = _GAIN_AT_UNIT_RTOL * jnp.exp(power)
     return jnp.where((gain > 0) & (gain < 1), gain, 1)
+
+
+def _rtol(ivp: IVP) -> Array:
+    return ivp.adaptive.tolerances.largest_rtol
 
 
 def _has_derivatives(ivp: IVP) -> bool:

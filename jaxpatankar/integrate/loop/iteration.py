@@ -82,7 +82,7 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         trial, carried = take(ivp, step, interpolates), None
     else:
         trial, solve = _take_with_solver(ivp, step, interpolates)
-        carried = estimate.carried(ivp, old, step, trial, solve)
+        carried = estimate.carried(ivp, step, trial, solve)
     seen = lax.stop_gradient((step, trial))
     verdict = judge(frozen, old, *seen)
     if reviewer is not None:
@@ -98,7 +98,7 @@ def iterate(ivp: IVP, stop: Stops, progress: Progress) -> tuple[Progress, Record
         has_outputs = cursor.row > old.cursor.row
     if estimate is not None and carried is not None:
         estimate = estimate.after(
-            ivp, step, trial, carried, record.outcome, has_outputs
+            ivp, old, step, trial, carried, record.outcome, has_outputs
         )
     counts = record.outcome.accepted | has_outputs
     tape = tape and write_row(tape, iterations, record)

@@ -50,7 +50,7 @@ class Passes(NamedTuple):
     ) -> "Passes":
         """With one more, and those parts of its `Result`. `ivp` is as first given."""
         now, failed, steps = self.strictness, end.code != 0, end.steps + end.rejected
-        rtol, tight = largest(ivp.adaptive.tolerances.rtol), now >= Strictness.TIGHT
+        rtol, tight = ivp.adaptive.tolerances.largest_rtol, now >= Strictness.TIGHT
         in_doubt = is_in_doubt(error, rtol) & ~failed
         # Nothing helps in chaos, so a second tightening must have a chance.
         hoped = error * at_most(error / self.global_error, 1 / TIGHTENING)

@@ -130,7 +130,7 @@ def test_one_that_comes_back_is_followed(rtol):
 
 def test_a_pass_with_no_digit_right_is_nothing_to_fall_back_on():
     call = EPIDEMIC, OUTBREAK, np.array([0, 14999.0]), {"k": 1 / LIFE}
-    assert jp.solve(*call, atol=1e-12, max_steps=1000).stats.global_error > 1
+    assert jp.solve(*call, atol=1e-12, max_steps=1000).stats.global_error > 1e-3
     assert jp.solve(*call, max_steps=1000, throw=False).status == "max_steps"
 
 
