@@ -26,6 +26,7 @@ _UNSIGNED = {"div": "udiv", "rem": "urem"}
 _NEUTRAL = {("add", 0), ("sub", 0), ("mul", 1), ("udiv", 1)}
 # LLVM's time for instructions with no branch among them can grow like their cube.
 _LONGEST_RUN = 1000
+_SELDOM = ', !prof !{!"branch_weights", i32 1, i32 100}'
 
 
 class _Scope:
@@ -319,13 +320,11 @@ class Code:
 
         LLVM gives a loop the best registers, unless it is told that it `seldom` runs.
         """
-        hint = ', !prof !{!"branch_weights", i32 1, i32 100}' * seldom
         n = next(self._numbers)
         with self._scope(is_branch=False) as lines:
             state = self._joined(start)
-            self.do(
-                f"br {goes_on(state)}, label %body{n}, label %exit{n}{hint}\nbody{n}:"
-            )
+            flag, hint = goes_on(state), _SELDOM * seldom
+            self.do(f"br {flag}, label %body{n}, label %exit{n}{hint}\nbody{n}:")
             new = [self.spread(x, old.lanes) for x, old in zip(body(state), state)]
         self.do(f"br label %enter{n}\nenter{n}:\nbr label %head{n}\nhead{n}:")
         for x, a, b in zip(state, start, new, strict=True):
@@ -350,13 +349,21 @@ class Code:
         )[1:]
 
     def branch(
-        self, flag: Value, then: Callable[[], Sequence[Value]], others: Sequence[Value]
+        self,
+        flag: Value,
+        then: Callable[[], Sequence[Value]],
+        others: Sequence[Value],
+        seldom: bool = False,
     ) -> list[Value]:
-        """The results of `then` if `flag` holds, and otherwise `others`."""
+        """The results of `then` if `flag` holds, and otherwise `others`.
+
+        `seldom` is as in `loop`.
+        """
         n = next(self._numbers)
         with self._scope(is_branch=True) as lines:
             new = [self.spread(x, old.lanes) for x, old in zip(then(), others)]
-        self.do(f"br label %if{n}\nif{n}:\nbr {flag}, label %then{n}, label %exit{n}")
+        self.do(f"br label %if{n}\nif{n}:")
+        self.do(f"br {flag}, label %then{n}, label %exit{n}{_SELDOM * seldom}")
         self._scopes[-1].lines += [f"then{n}:", *lines]
         self.do(f"br label %end{n}\nend{n}:\nbr label %exit{n}\nexit{n}:")
         results = self._joined(others)

@@ -283,7 +283,9 @@ class Interpreter:
                 (index >= k) | (index < 0) if last else index.equals(k)
             )
             then = functools.partial(take, branch, flag, values)
-            values = code.branch(code.any_lane(flag), then, values)
+            # Work that is guarded, with nothing to do otherwise, is the exception.
+            seldom = bool(branch.operations) and not operation.blocks[0].operations
+            values = code.branch(code.any_lane(flag), then, values, seldom)
         return carried.get(values)
 
     def _unvmap_any(self, operation: Operation, operands: list[Tensor]) -> list[Tensor]:
