@@ -64,7 +64,7 @@ class StiffSystems(NamedTuple):
 
     def flows(self, t: Array | float, y: Array) -> StiffFlows:
         exponent = _total(map(operator.mul, self.slopes, (t, *jnp.log(y))))
-        rates = self.sizes * jnp.exp(exponent)
+        rates = jnp.exp(exponent) * self.sizes
         between = 1 - np.eye(_SPECIES + 1)[..., None]
         return StiffFlows(rates * between, jnp.stack([rates[0, 0], rates[1, 1]]))
 
@@ -133,13 +133,13 @@ def limiting_step(
         read = formula.rates_read if isinstance(formula, Entrywise) else []
 
         def of(i: int) -> Array:
-            is_fast, own = i == 0 or (i == 1 and kind == "exchange"), values
+            is_fast = i == 0 or (i == 1 and kind == "exchange")
             budgets = [
                 _budget(flows(k), kind, i) if k in read else Budget(x[i], x[i])
-                for k, x in enumerate(own)
+                for k, x in enumerate(values)
             ]
             length = jnp.full_like(h, _FAST) if read and is_fast else h
-            return evaluate(formula, [x[i] for x in own], length, budgets)
+            return evaluate(formula, [x[i] for x in values], length, budgets)
 
         return jnp.stack([of(i) for i in range(_SPECIES)])
 

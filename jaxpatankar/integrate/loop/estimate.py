@@ -193,8 +193,11 @@ def _if_lost(
 
 def _changed_if(flag: Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)` if any member has the flag. A `cond` would copy it otherwise."""
-    start = in_any_member(flag), state
-    return lax.while_loop(lambda x: x[0], lambda x: (False, change(x[1])), start)[1]
+
+    def once(carry: tuple[Array | bool, T]) -> tuple[Array | bool, T]:
+        return False, change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (in_any_member(flag), state))[1]
 
 
 def _may_jump(step: Step) -> Array | bool:

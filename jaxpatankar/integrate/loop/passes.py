@@ -87,6 +87,6 @@ def _slipped(ivp: IVP, end: LoopState, below_zero: Array | None) -> Array | bool
     packing, regrowth = ivp.model.packing, ivp.model.facts.regrowth
     if below_zero is None or end.lowest is None or regrowth is None:
         return False
-    flags = regrowth.flags.reshape(packing.size, -1).any(1)[list(packing.followed)]
+    flags = regrowth.flags.reshape(packing.size, -1)[list(packing.followed)].any(1)
     depth = largest(ivp.adaptive.floors(end.control))
     return (below_zero & flags & (end.lowest > -depth)).any()
