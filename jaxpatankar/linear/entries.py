@@ -19,8 +19,8 @@ NOWHERE = 2**31 - 1
 UNROLL_IF_IN_EVERY_STAGE = 1200
 """The `most` of `unrolled_iterations` for a loop that a step runs six to nine times.
 
-It is compiled once, as a function, so that a tenth more time to compile saves a third
-of a step.
+It is compiled once, as a function, so that up to a third more time to compile saves a
+third of a step.
 """
 
 

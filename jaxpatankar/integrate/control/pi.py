@@ -63,7 +63,7 @@ def _rough_log(x: Array) -> Array:
 
 
 def _rough_exp(x: Array) -> Array:
-    """To 1% between -1 and 1, and rising from -4 on."""
+    """To 1.3% between -1 and 1, and rising from -4 on."""
     return jnp.square(jnp.square(1 + x * (1 / 4 + x * (1 / 32))))
 
 
