@@ -14,6 +14,7 @@ from workloads import workloads
 import jaxpatankar as jp
 
 Call = Callable[[], jax.Array]
+LOOSEST_RTOL = 1e-3
 
 
 def _amounts(*shape: int) -> jax.Array:
@@ -73,7 +74,7 @@ def mechanism(members: int) -> Call:
     path = os.environ.get("MECHANISM")
     system = jp.Reactions.from_file(path) if path else jp.Reactions(networks.smog())
     y0 = np.array(list(system.y0.values())) * _amounts(members, len(system.species))
-    options = {"rtol": 1e-3, "atol": 1.0}
+    options = {"rtol": LOOSEST_RTOL, "atol": 1.0}
     return lambda: jp.solve_batch(system, y0, [0, networks.DAY], **options).ys
 
 

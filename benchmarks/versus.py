@@ -3,7 +3,8 @@
     python benchmarks versus --python other/bin/python   # another Python and JAX
     python benchmarks versus --code DIR                  # another checkout
 
-Each side keeps its best time. Both have the same tolerances, and their results agree.
+Each side keeps its best time. The two have equal tolerances and not equal errors, so
+each row also says how far apart their results are.
 """
 
 import os
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from cases import CASES
+from cases import CASES, LOOSEST_RTOL
 from measure import chosen, fastest, report, use_cores
 
 ROUNDS = 15
@@ -60,6 +61,7 @@ def run(python: str, code: Path, cores: int, only: list[str]) -> None:
         for name in chosen(CASES, only):
             runs = [[ask(ours, name), ask(theirs, name)] for _ in range(ROUNDS)]
             (mine, checksum), (other, expected) = np.min(runs, axis=0)
-            np.testing.assert_allclose(checksum, expected, rtol=1e-3, err_msg=name)
-            detail = f"{1e3 * mine:.3g} ms against {1e3 * other:.3g} ms"
+            apart = abs(checksum / expected - 1)
+            assert apart <= LOOSEST_RTOL, f"{name}: the results are {apart:.0e} apart"
+            detail = f"{1e3 * mine:.3g} ms against {1e3 * other:.3g}, {apart:.0e} apart"
             report(name, other / mine, detail=detail)

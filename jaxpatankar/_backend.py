@@ -270,6 +270,18 @@ def pruned(closed: ClosedJaxpr, wanted: Sequence[bool]) -> ClosedJaxpr:
     return ClosedJaxpr(Jaxpr(fixed, inputs, *rest), consts)
 
 
+def prune_by(
+    primitive: Primitive, rule: Callable[[Sequence[bool], JaxprEqn], JaxprEqn]
+) -> None:
+    """Let `rule` change the equations of a pure primitive, given the results in use."""
+
+    def each(wanted: list[bool], *rest: PyTree) -> tuple[list[bool], JaxprEqn | None]:
+        eqn, is_used = rest[-1], any(wanted)  # Newer JAX has an argument in between.
+        return [is_used] * len(eqn.invars), rule(wanted, eqn) if is_used else None
+
+    partial_eval.dce_rules[primitive] = each
+
+
 class Call(NamedTuple):
     """The jaxpr that an equation runs, and which of its operands that gets."""
 

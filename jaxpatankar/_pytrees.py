@@ -12,14 +12,14 @@ from ._backend import Tracer
 
 _NUMPY = (np.ndarray, np.generic)
 # To rule these out as arrays by `isinstance` would take ten times as long.
-_PLAIN = frozenset([str, bool, int, float, type(np.dtype(float)), type(np.dtype("f"))])
+_NO_ARRAYS = {str, bool, int, float, type(np.dtype(float)), type(np.dtype("f"))}
 
 
 def is_array(leaf: object) -> bool:
     """Whether a leaf is a numeric array, of JAX's or NumPy's."""
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind in "biufc"
-    return type(leaf) not in _PLAIN and isinstance(leaf, Array)
+    return type(leaf) not in _NO_ARRAYS and isinstance(leaf, Array)
 
 
 def is_concrete(leaf: object) -> TypeGuard[Array]:

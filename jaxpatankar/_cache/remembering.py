@@ -21,7 +21,11 @@ def warn_again(warnings: Iterable[tuple[str, str]]) -> None:
 
 def recalled(*inputs: object) -> object:
     """What was `remembered` for these inputs, with its warnings, or else `None`."""
-    if (key := key_of(*inputs)) and isinstance(found := plain_data.load(key), tuple):
+    return _loaded(key_of(*inputs))
+
+
+def _loaded(key: bytes | None) -> object:
+    if key and isinstance(found := plain_data.load(key), tuple):
         warn_again(found[1])
         return found[0]
     return None
@@ -29,10 +33,10 @@ def recalled(*inputs: object) -> object:
 
 def remembered(work: Callable[[], T], *inputs: object) -> T:
     """The result of some work, which must follow from these `inputs` alone."""
-    if (found := recalled(*inputs)) is not None:
+    if (found := _loaded(key := key_of(*inputs))) is not None:
         return cast(T, found)
     with recorded() as warnings:
         result = work()
-    if key := key_of(*inputs):
+    if key:
         plain_data.store(key, (result, warnings))
     return result

@@ -40,6 +40,7 @@ def register(commands: argparse._SubParsersAction) -> None:
 def run(options: argparse.Namespace) -> int:
     """Search, and print what came of it."""
     from .. import analysis, design
+    from ..design.searching import allows_embedded
 
     out = options.out
     if out is not None and (out.is_dir() or not out.parent.is_dir()):
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
         family=design.FreeWeights(
             options.solves,
             terms=options.terms,
-            embedded=(options.stiff_order or 1) < 2,
+            embedded=allows_embedded(options.stiff_order),
             bounded=options.bounded,
         ),
         key=jax.random.key(options.seed),

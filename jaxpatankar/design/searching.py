@@ -168,6 +168,11 @@ def search(
         return _select(problem, points, losses, x64)
 
 
+def allows_embedded(stiff_order: int | None) -> bool:
+    """Whether a search asks for an embedded result, which costs stiff ones a solve."""
+    return (stiff_order or 1) < 2
+
+
 def _chosen(solves: int | None, family: object, stiff_order: int | None) -> Family:
     if (solves is None) == (family is None):
         raise ValueError(
@@ -175,7 +180,7 @@ def _chosen(solves: int | None, family: object, stiff_order: int | None) -> Fami
             "or a `family`, which fixes their number itself."
         )
     if solves is not None:
-        return FreeWeights(solves, embedded=(stiff_order or 1) < 2)
+        return FreeWeights(solves, embedded=allows_embedded(stiff_order))
     if not isinstance(family, Family):
         raise ValueError(
             f"`family` must be an instance of `jp.design.Family`, but got {family!r}. "

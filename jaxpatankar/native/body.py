@@ -5,6 +5,7 @@ Those are all that JAX asks for, as long as the machine code is there too.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Body:
         self._warnings: Warnings = []
         self.directions = 0
         """How many of its last inputs are parts of a direction."""
+        self.optional: Sequence[int] = ()
+        """The results that are worth other machine code if nothing reads them."""
 
     @classmethod
     @collector_paused()
@@ -80,14 +83,32 @@ class Body:
             shape = (size,) * flag + x.shape
             return jax.ShapeDtypeStruct(shape, x.dtype, weak_type=x.weak_type)
 
-        def trace() -> ClosedJaxpr:
-            member, axes = self.closed, [0 if flag else None for flag in flags]
-            found.key = found.key if self.key else None
+        def change(member: ClosedJaxpr) -> ClosedJaxpr:
+            axes = [0 if flag else None for flag in flags]
             fn = jax.vmap(_backend.jaxpr_as_fun(member), axes)
             return jax.make_jaxpr(fn)(*map(longer, member.in_avals, flags))
 
-        key = self.key and key_of(self.key, "mapped", flags, size)
-        found = Body(trace, jax.tree.map(longer, self.results), key)
+        results = jax.tree.map(longer, self.results)
+        return self._changed(change, results, "mapped", flags, size)
+
+    def only(self, wanted: Sequence[bool]) -> "Body":
+        """The body that gives a list of some of the results."""
+        results = list(itertools.compress(jax.tree.leaves(self.results), wanted))
+        change = functools.partial(_backend.pruned, wanted=wanted)
+        return self._changed(change, results, "only", wanted)
+
+    def _changed(
+        self,
+        change: Callable[[ClosedJaxpr], ClosedJaxpr],
+        results: PyTree,
+        *label: object,
+    ) -> "Body":
+        def trace() -> ClosedJaxpr:
+            whole = self.closed
+            found.key = found.key if self.key else None
+            return change(whole)
+
+        found = Body(trace, results, self.key and key_of(self.key, *label))
         return found
 
     @functools.cached_property

@@ -54,6 +54,7 @@ def in_kernel(
     *operands: object,
     why_plain: str | None = None,
     directions: object = None,
+    optional: Callable[[T], object] | None = None,
 ) -> T:
     """Call `fn`, under any transformation but reverse mode through a while loop.
 
@@ -64,20 +65,27 @@ def in_kernel(
         why_plain: A reason to use plain JAX.
         directions: A last argument, if any, in which `fn` is linear. Under a `vmap`
             over that alone, each lane takes several, which share all the other work.
+        optional: Picks results that are costly, to be left out if nothing reads them.
     """
     last = () if directions is None else (directions,)
     count = len(split(last)[0])
-    return _called(fn, (*operands, *last), why_plain, lambda x: not x.effects, count)
+    every = (*operands, *last)
+    return _called(fn, every, why_plain, lambda x: not x.effects, count, optional)
 
 
-def around_kernel(fn: Callable[..., T], *operands: object, why_plain: str | None) -> T:
+def around_kernel(
+    fn: Callable[..., T],
+    *operands: object,
+    why_plain: str | None,
+    optional: Callable[[T], object] | None = None,
+) -> T:
     """Likewise for a function that calls a kernel, which takes in any light work.
 
     XLA would compile each of its hundreds of small operations apart, in every process.
     """
     if not aims_at_machine_code(why_plain):
         return fn(*operands)
-    return _called(fn, operands, None, _is_light, 0)
+    return _called(fn, operands, None, _is_light, 0, optional)
 
 
 def _called(
@@ -86,6 +94,7 @@ def _called(
     why_plain: str | None,
     is_kernel: Callable[[Jaxpr], bool],
     directions: int,
+    optional: Callable[[T], object] | None,
 ) -> T:
     arrays, skeleton = split(operands)
     shapes, key = _of_member(arrays, [False] * len(arrays)), None
@@ -103,6 +112,11 @@ def _called(
             return _unflattened(body, jaxpr_as_fun(body.closed)(*arrays))
         body.keep()
     flags, body.directions = (False,) * len(arrays), directions
+    if optional is not None:
+        tree = jax.tree.structure(body.results)
+        body.optional = jax.tree.leaves(
+            optional(tree.unflatten(range(tree.num_leaves)))
+        )
     results = kernel_p.bind(*arrays, body=body, batched=flags, why_plain=why_plain)
     return _unflattened(body, results)
 

@@ -1,5 +1,6 @@
-"""How `vmap` and derivatives pass through a kernel: each gives another kernel."""
+"""How `vmap`, derivatives and pruning pass through a kernel: each gives another."""
 
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _backend
-from .._backend import Tangent, ad, batching, jaxpr_as_fun
+from .._backend import JaxprEqn, Tangent, ad, batching, jaxpr_as_fun
 from .body import Body
 from .machine import host
 from .primitive import Flags, bind, kernel_p
@@ -148,6 +149,17 @@ def _transpose(
     ]
 
 
+def _pruned(wanted: Sequence[bool], eqn: JaxprEqn) -> JaxprEqn:
+    """Drop the optional results that nothing reads. For others, one module serves."""
+    body: Body = eqn.params["body"]
+    kept = [is_read or k not in body.optional for k, is_read in enumerate(wanted)]
+    if all(kept):
+        return eqn
+    results = list(itertools.compress(eqn.outvars, kept))
+    return eqn.replace(outvars=results, params={**eqn.params, "body": body.only(kept)})
+
+
+_backend.prune_by(kernel_p, _pruned)
 batching.fancy_primitive_batchers[kernel_p] = _batch
 ad.primitive_jvps[kernel_p] = _jvp
 ad.primitive_transposes[kernel_p] = _transpose

@@ -270,3 +270,21 @@ except KeyboardInterrupt:
         finally:
             child.kill()
     assert child.returncode == 0
+
+
+def test_an_optional_result_is_left_out_if_nothing_reads_it(cache):
+    def three(x):
+        return {"sum": x + 1, "costly": jnp.tanh(x), "product": 2 * x}
+
+    def read(*names):
+        def call(x):
+            found = in_kernel(three, x, optional=lambda found: found["costly"])
+            return [found[name] for name in names]
+
+        lowered = jax.jit(jax.vmap(call)).lower(xs)
+        assert_same(lowered.compile()(xs), [three(xs)[name] for name in names], 1e-14)
+        (line,) = re.findall(r"@jaxpatankar_kernel.*", lowered.as_text())
+        return line.split("->")[-1].count("f64")
+
+    xs = jnp.linspace(0.1, 2, 5)
+    assert [read("sum"), read("costly"), read("product", "sum")] == [2, 3, 2]

@@ -30,12 +30,19 @@ class Adjoint(abc.ABC):
 
 def values(setup: Setup, inputs: Sequence[Array]) -> Result:
     """Run the setup and the loop as one kernel, which has no derivative."""
-    return around_kernel(_values, setup, inputs, why_plain=setup.shapes.why_plain)
+    why_plain, optional = setup.shapes.why_plain, _optional(setup.shapes)
+    return around_kernel(_values, setup, inputs, why_plain=why_plain, optional=optional)
 
 
 def _values(setup: Setup, inputs: Sequence[Array]) -> Result:
     ivp = setup(inputs)
-    return in_kernel(integrate, ivp, why_plain=ivp.why_plain)
+    return in_kernel(integrate, ivp, why_plain=ivp.why_plain, optional=_optional(ivp))
+
+
+def _optional(ivp: IVP) -> Callable[[Result], Array | None] | None:
+    """The estimate of the global error, unless the loop needs it for its passes."""
+    steers = ivp.controller.adapts and ivp.adaptive.tolerances.strictness is not None
+    return None if steers else lambda result: result.global_error
 
 
 def nan_unless(known: Array, slopes: Tree) -> Tree:

@@ -243,3 +243,14 @@ def test_a_species_with_no_guarantee_does_not_slip_below_zero():
     assert (jp.solve(*call).ys["A"] > 0).all()
     with pytest.warns(RuntimeWarning, match="A went below zero"):
         jp.solve(*call, atol=1e-13)
+
+
+def test_under_jit_the_estimate_is_there_for_a_program_that_reads_it(cache):
+    def solve(k):
+        return jp.solve(PREDATION, np.array([3.0, 1.0]), 5 * TS, {"k": k}, atol=1e-9)
+
+    ys = jax.jit(lambda k: solve(k).ys)(2.0)
+    error = jax.jit(lambda k: solve(k).stats.global_error)(2.0)
+    direct = solve(2.0)
+    np.testing.assert_allclose(ys, direct.ys, rtol=1e-12)
+    np.testing.assert_allclose(error, direct.stats.global_error, rtol=1e-6)
