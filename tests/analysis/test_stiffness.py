@@ -1,6 +1,7 @@
 """The order in the stiff limit: as analysed, as sought, and as solves show it."""
 
 import functools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,14 @@ def observed_order(scheme, kind, power=1.0):
 @pytest.mark.parametrize("scheme", [jp.StiffMPRK3(), jp.StiffMPRK4()], ids=["3", "4"])
 def test_the_stiff_schemes_show_a_slope_of_two(scheme, kind):
     assert observed_order(scheme, kind) == pytest.approx(2, abs=0.1)
+
+
+def test_eight_solves_keep_order_three_in_the_limit():
+    path = Path(__file__).parents[2] / "examples/schemes/stiff_order3_8_solves.json"
+    scheme = jp.design.load(path)
+    assert jp.analysis.stiff_order(scheme) == 3
+    slopes = [observed_order(scheme, kind) for kind in SYSTEMS]
+    assert slopes == pytest.approx([3, 3], abs=0.1)
 
 
 @pytest.mark.parametrize(
