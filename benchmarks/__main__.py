@@ -32,6 +32,7 @@ _FILES = ("models", "every")
 SPEED = {
     "accuracy": Part("adaptive.every", "time to an accuracy", ("only", "plots")),
     "first": Part("first_call.run", "first calls and gradients", ("only",)),
+    "ode": Part("plain_slopes.run", "a plain dy/dt against flows", ("only",)),
     "compilation": Part("limits.compilation", "that new values compile nothing"),
     "fixed": Part("limits.fixed_steps", "fixed steps, against C"),
     "growth": Part("limits.growth", "ten times the members or the steps"),

@@ -7,7 +7,6 @@
 import contextlib
 import functools
 import os
-import types
 from collections.abc import Callable, Iterator
 
 import diffrax
@@ -71,8 +70,7 @@ class Diffrax(Solver):
 
     def __init__(self, work: Workload, method: diffrax.AbstractSolver) -> None:
         super().__init__("Diffrax", type(method).__name__, work)
-        field = types.FunctionType(work.field.__code__, {"np": jnp})
-        term = diffrax.ODETerm(lambda t, y, k: jnp.stack(field(y, k)))
+        term = diffrax.ODETerm(work.slope())
 
         def member(k: jax.Array, ts: np.ndarray, rtol: float, atol: float) -> jax.Array:
             return diffrax.diffeqsolve(

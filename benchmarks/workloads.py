@@ -1,8 +1,11 @@
 """The benchmark's problems, with dy/dt written out for the other solvers."""
 
 import dataclasses
+import types
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -85,6 +88,11 @@ class Workload:
     @property
     def y0(self) -> np.ndarray:
         return self.flat(self.problem.y0)
+
+    def slope(self) -> Callable[[jax.Array, jax.Array, jax.Array], jax.Array]:
+        """The `field` in JAX, as a function of `(t, y, parameters)`."""
+        field = types.FunctionType(self.field.__code__, {"np": jnp})
+        return lambda t, y, k: jnp.stack(field(y, k))
 
     def parameters(self, members: int) -> np.ndarray:
         """A row for each member: every parameter times a log-normal factor."""

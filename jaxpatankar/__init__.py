@@ -21,6 +21,7 @@ from .schemes.ssp import SSPMPRK, SSPMPRK22, SSPMPRK43
 from .schemes.step import step
 from .schemes.stiff import StiffMPRK3, StiffMPRK4
 from .systems.flows import Flows
+from .systems.ode import ODE
 from .systems.pds import PDS
 from .systems.reactions import Reactions
 from .systems.sparse import SparsePDS
@@ -42,6 +43,7 @@ __all__ = [
     "MPRK43I",
     "MPRK43II",
     "NSARK",
+    "ODE",
     "PDS",
     "SSPMPRK",
     "SSPMPRK22",

@@ -1,5 +1,6 @@
 """A term and a solver that run this package's schemes in `diffrax.diffeqsolve`."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ._pytrees import Skeleton, split
@@ -14,15 +16,17 @@ from ._types import Args, State
 from .integrate.events.depletion import grown_lag
 from .integrate.loop.save import Piece
 from .linear.safe import at_least, with_value
-from .linear.vectors import everywhere
+from .linear.vectors import Vector, everywhere
 from .model.analysis.analysis import with_demands_limited
-from .model.build import build_model
+from .model.packing import float_type, is_named
 from .native import in_kernel
 from .schemes.base import Scheme, Trial, try_step
 from .schemes.interpolant import Needs
+from .schemes.rosenbrock import RosenbrockPatankar
 from .schemes.step import require_scheme
 from .systems.base import System
 from .systems.inputs import checked_state
+from .systems.ode import ODE
 
 try:
     import diffrax
@@ -45,7 +49,7 @@ class PatankarTerm(diffrax.AbstractTerm):
     """A system as a Diffrax term. Diffrax's own solvers see it as dy/dt.
 
     Args:
-        system: A `Flows`, `PDS`, `Reactions` or `SparsePDS`.
+        system: An `ODE`, `Flows`, `PDS`, `Reactions` or `SparsePDS`.
     """
 
     system: System
@@ -58,16 +62,37 @@ class PatankarTerm(diffrax.AbstractTerm):
             )
 
     def vf(self, t: RealScalar, y: State, args: Args) -> State:
-        model = build_model(self.system.describe(y, args))
-        packing = model.packing
-        t = jnp.asarray(t, packing.dtype)
-        return packing.unpack(model.derivative(t, packing.pack(y)))
+        system, flat, restore = _as_species(self.system, y)
+        return restore(system.derivative(jnp.asarray(t, float_type(flat)), flat, args))
 
     def contr(self, t0: RealScalar, t1: RealScalar, **kwargs: object) -> RealScalar:
         return t1 - t0
 
     def prod(self, vf: State, control: RealScalar) -> State:
         return jax.tree.map(lambda slope: control * slope, vf)
+
+
+def _as_species(
+    system: System, y: PyTree
+) -> tuple[System, State, Callable[[State], PyTree]]:
+    """Diffrax takes any pytree. For an `ODE`, make one array of what is no state here.
+
+    Returns:
+        The system for that, the state, and a function that undoes this.
+    """
+    leaves = jax.tree.leaves(y)
+    shapes, is_flat = set(map(jnp.shape, leaves)), is_named(y) and len(leaves) == len(y)
+    is_state = (
+        len(shapes) == 1 and is_flat if is_named(y) else getattr(y, "ndim", 0) > 0
+    )
+    if is_state or not isinstance(system, ODE):
+        return system, y, lambda state: state
+    flat, restore = ravel_pytree(y)
+
+    def slope(t: Array, flat: Array, args: Args) -> Array:
+        return ravel_pytree(system.slope(t, restore(flat), args))[0]
+
+    return ODE(slope, signed=system.signed, when_empty=system.when_empty), flat, restore
 
 
 class _Start(eqx.Module):
@@ -100,6 +125,7 @@ class _Start(eqx.Module):
             jax.random.wrap_key_data(x, impl=kind) if kind else x
             for x, kind in zip(self.arrays, self.generators)
         )
+        system, y, restore = _as_species(system, y)
         description = system.describe(y, args)
         if scheme.uses_jacobian or description.laws:
             length = lax.stop_gradient(jnp.asarray(t1 - t0, description.packing.dtype))
@@ -116,13 +142,13 @@ class _Start(eqx.Module):
             try_step, scheme, model, t0, start, with_value(t1 - t0, h), needs
         )
         valid = trial.is_valid(model) & model.admits(start)
-        error = None if trial.error is None else packing.unpack(trial.error)
-        points = trial.interpolant and tuple(
-            map(packing.unpack, trial.interpolant.points)
-        )
-        return _Result(
-            packing.unpack(trial.y), error, valid, points, _is_trusted(trial)
-        )
+
+        def unpack(x: Vector) -> PyTree:
+            return restore(packing.unpack(x))
+
+        error = None if trial.error is None else unpack(trial.error)
+        points = trial.interpolant and tuple(map(unpack, trial.interpolant.points))
+        return _Result(unpack(trial.y), error, valid, points, _is_trusted(trial))
 
 
 class _Result(NamedTuple):
@@ -179,26 +205,26 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
 
 
 class PatankarSolver(diffrax.AbstractAdaptiveSolver):
-    """A scheme as a Diffrax solver, for a `PatankarTerm` and forwards in time only.
+    """A scheme as a Diffrax solver, forwards in time only.
 
+    It takes a `PatankarTerm`, or an `ODETerm`, whose function it reads as an `ODE`.
     Values between steps, for `SaveAt` and events, are found as in `solve`, so they
     are as accurate, non-negative and conservative as the steps. A negative rate or `y0`
     ends the solve with `diffrax.RESULTS.nonfinite`, as a NaN does.
 
     Args:
-        scheme: Any scheme, such as `RosenbrockPatankar()` or `MPRK43I()`.
+        scheme: Any scheme, such as `MPRK43I()`. The default is `RosenbrockPatankar()`.
 
     Example:
         ```python
-        from jaxpatankar.diffrax import PatankarSolver, PatankarTerm
+        from jaxpatankar.diffrax import PatankarSolver
 
-        solver = PatankarSolver(jp.MPRK43I())
-        diffrax.diffeqsolve(PatankarTerm(system), solver, 0.0, 10.0, 0.1, y0, args)
+        diffrax.diffeqsolve(ODETerm(slope), PatankarSolver(), 0.0, 10.0, 0.1, y0, args)
         ```
     """
 
-    scheme: Scheme
-    term_structure: ClassVar[type] = PatankarTerm
+    scheme: Scheme = eqx.field(default_factory=RosenbrockPatankar)
+    term_structure: ClassVar[type] = diffrax.AbstractTerm
     interpolation_cls: ClassVar[type] = _Interpolation  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __check_init__(self) -> None:
@@ -262,6 +288,16 @@ def _system(terms: diffrax.AbstractTerm) -> System:
     """Find the term inside whatever Diffrax has wrapped it in."""
 
     def is_term(node: object) -> bool:
-        return isinstance(node, PatankarTerm)
+        return isinstance(node, diffrax.AbstractTerm) and node is not terms
 
-    return next(filter(is_term, jax.tree.leaves(terms, is_leaf=is_term))).system
+    if isinstance(terms, PatankarTerm):
+        return terms.system
+    if isinstance(terms, diffrax.ODETerm):
+        return ODE(terms.vector_field)
+    inner = list(filter(is_term, jax.tree.leaves(terms, is_leaf=is_term)))
+    if len(inner) != 1:
+        raise ValueError(
+            "A `PatankarSolver` takes one `PatankarTerm` or `ODETerm`, but got a "
+            f"{type(terms).__name__}. Give all of dy/dt in one function."
+        )
+    return _system(inner[0])

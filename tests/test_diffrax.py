@@ -122,3 +122,38 @@ def test_dense_output_with_a_random_key_in_args():
     sol = through_diffrax(jp.MPRK43I(), system, 1.0, 0.02, START, key, saveat=saveat)
     exact = np.exp(-0.55 * jax.random.uniform(key))
     assert sol.evaluate(0.55)[0] == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("slope", "y0"),
+    [
+        (lambda t, y, k: jnp.array([-k * y[0], k * y[0]]), START),
+        (lambda t, y, k: (-k * y[0], k * y[0] * jnp.ones(2) / 2), (1.0, jnp.zeros(2))),
+    ],
+    ids=["an array", "a pytree"],
+)
+def test_only_the_solver_changes_for_a_plain_term(slope, y0):
+    def solve(k):
+        term, saveat = diffrax.ODETerm(slope), diffrax.SaveAt(ts=[0.5, 1, 30])
+        options = {"saveat": saveat, **ADAPTIVE}
+        ys = diffrax.diffeqsolve(
+            term, PatankarSolver(), 0, 30, None, y0, k, **options
+        ).ys
+        return jnp.column_stack(jax.tree.leaves(ys))
+
+    ys, slopes = solve(3.0), jax.grad(lambda k: solve(k)[0, 0])(3.0)
+    assert ys.min() >= 0
+    np.testing.assert_allclose(ys.sum(1), 1, rtol=1e-14)
+    np.testing.assert_allclose(ys[:2, 0], np.exp([-1.5, -3]), rtol=1e-6)
+    np.testing.assert_allclose(slopes, -0.5 * np.exp(-1.5), rtol=1e-5)
+
+
+def test_an_ode_is_followed_below_zero_and_a_sum_of_terms_is_refused():
+    system = jp.ODE(lambda t, y, k: [-k, k])
+    sol = through_diffrax(jp.RosenbrockPatankar(), system, 1.0, 0.3, START, 2.0)
+    np.testing.assert_allclose(sol.ys[-1], [-1, 2], rtol=1e-14)
+    term = diffrax.ODETerm(lambda t, y, _: -y)
+    with pytest.raises(ValueError, match="Give all of dy/dt in one function"):
+        diffrax.diffeqsolve(
+            diffrax.MultiTerm(term, term), PatankarSolver(), 0, 1, 0.5, START
+        )

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.integrate import DOP853, Radau
@@ -64,8 +65,16 @@ class Yardstick:
             # SciPy's stages may dip below zero, where rates such as √y do not exist.
             state = packing.unpack((flat.reshape(packing.size, *packing.grid),))
             y = model.packing.pack(state)
-            y = model.by_sign(tuple(x * (x >= 0) for x in y), y)
-            change = model.derivative(t, y)
+            change = model.derivative(
+                t, model.by_sign(tuple(x * (x >= 0) for x in y), y)
+            )
+            if (
+                model.facts.cannot_follow
+            ):  # The equations hold wherever they have a value.
+                own = model.derivative(t, y)
+                change = tuple(
+                    jnp.where(jnp.isnan(a), b, a) for a, b in zip(own, change)
+                )
             return packing.pack(model.packing.unpack(change))[0].ravel()
 
         start, compiled = self._flat(problem.y0), jax.jit(derivative)

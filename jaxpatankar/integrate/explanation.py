@@ -17,15 +17,19 @@ from ..model.packing import float_type
 from ..native import host, why_not_native
 from ..systems.base import System
 from ..systems.inputs import as_args, checked_state
+from ..systems.ode import ODE
 from .member import solve_member
 from .options import Options, checked_settings, options_among
 from .problem import scheme_and_model
+from .results.findings import findings
 from .solve import solve
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Explanation:
     """How a solve runs. It prints as a table, which also has the linear solvers.
+
+    For an `ODE`, it has the flows and the conserved sums that were found too.
 
     Attributes:
         path: `"native"` for our own machine code, or `"jax"` for plain JAX.
@@ -38,7 +42,8 @@ class Explanation:
 
     def __repr__(self) -> str:
         rows = {"path": f"{self.path} ({self.reason})", **self._choices}
-        return "\n".join(f"{name:<17}{text}" for name, text in rows.items())
+        lines = (f"{name:<17}{text}" for name, text in rows.items())
+        return "\n".join(line.replace("\n", "\n" + " " * 17) for line in lines)
 
 
 def explain(
@@ -83,6 +88,8 @@ def explain(
             choices["switches"] = f"{len(model.switches)} located"
         if model.demands:
             choices["demands"] = f"{len(model.demands.components)} species may run dry"
+        if isinstance(system, ODE):
+            choices.update(findings(system.describe(y0, args)))
         ys = solve_member(system, settings, y0, args).ys
         return sum(x.sum() for x in jax.tree.leaves(ys))
 

@@ -11,6 +11,7 @@ from ..model.model import Model
 from ..native import around_kernel
 from ..systems.base import System
 from ..systems.flows import Flows
+from ..systems.ode import ODE
 from ..systems.reactions import Reactions, mechanism_of
 from .adjoint.forward import ForwardMode
 from .adjoint.reverse import ReverseMode
@@ -98,6 +99,9 @@ def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstance
         "events": bool(ivp.events),
         "timed": ivp.model.rates.uses_time,
         "flows": isinstance(system, Flows),
+        "stopped flows": mechanism is None and not ivp.model.facts.cannot_follow,
+        "takes signed": isinstance(system, Flows | ODE),
+        "cannot follow": ivp.model.facts.cannot_follow,
         "reactions": mechanism is not None,
         "mass action": mechanism and mechanism.is_mass_action,
         "rate laws": mechanism and not mechanism.is_mass_action,

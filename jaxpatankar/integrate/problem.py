@@ -94,8 +94,9 @@ def scheme_and_model(
     packing = dataclasses.replace(description.packing, native=native)
     description = dataclasses.replace(description, packing=packing)
     steps = "adaptive" if settings.dt is None else "fixed"
-    # An MPRK scheme stops a reaction's reactants and products at different times.
-    stops = description.laws and description.laws.demands
+    # An MPRK scheme stops a reaction's reactants and products at different times, and
+    # follows none below zero.
+    stops = (laws := description.laws) and (laws.demands or laws.follows)
     plain = steps == "fixed" and not (packing.signed or stops)
     scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
     try:

@@ -58,7 +58,7 @@ def solve(
     The first call compiles. Later calls with the same system and shapes do not.
 
     Args:
-        system: The model: a `Flows`, `PDS`, `Reactions` or `SparsePDS`.
+        system: The model: an `ODE`, `Flows`, `PDS`, `Reactions` or `SparsePDS`.
         y0: The state at `ts[0]`: an array, dict or named tuple. Its
             precision is that of the results.
         ts: The increasing output times, of which the first is the start. They may be

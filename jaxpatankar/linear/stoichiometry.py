@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,11 @@ from scipy import sparse
 
 from .matrices import from_entries
 from .network import OUTSIDE, Pair
+
+
+def rounding_of(dtype: np.dtype) -> float:
+    """The share by which the rounding of its coefficients may unbalance a reaction."""
+    return max(4 * float(np.finfo(dtype).eps), 2e-14)
 
 
 class Transfers(NamedTuple):
@@ -60,19 +64,40 @@ class Stoichiometry:
         return cls(enters - leaves, transfers)
 
     @classmethod
-    def of_reactions(
+    def of_changes(
         cls,
-        changes: Sequence[Mapping[int, float]],
-        flows: Sequence[Iterable[tuple[int, int, float]]],
-        size: int,
+        change: sparse.csr_array,
+        weights: np.ndarray,
+        pools: np.ndarray,
+        dtype: np.dtype,
     ) -> "Stoichiometry":
-        """From the change of each reaction, and the flows that add up to it."""
-        entries = [(k, *x) for k, row in enumerate(changes) for x in row.items()]
-        change = from_entries((len(changes), size), *np.reshape(entries, (-1, 3)).T)
-        listed = [(k, *x) for k, row in enumerate(flows) for x in row]
-        *numbers, mass = np.reshape(listed, (-1, 4)).astype(float).T
-        rate, src, dst = (x.astype(int) for x in numbers)
-        return cls(change, Transfers(rate, src, dst, mass))
+        """Within each pool, share a rate's losses out in proportion to its gains.
+
+        Each species has a weight and a pool. What does not balance, in numbers of this
+        precision, comes from the outside or goes there.
+        """
+        own = sparse.coo_array(change)
+        masses, places = own.data * weights[own.col], np.c_[own.row, pools[own.col]]
+        places, group = np.unique(places, axis=0, return_inverse=True)
+        group, every = group.ravel(), np.arange(len(places))
+        lost, gained = (np.bincount(group, np.maximum(x, 0)) for x in (-masses, masses))
+        most, outside = np.maximum(lost, gained), np.full(len(every), OUTSIDE)
+        rest = np.where(
+            abs(lost - gained) > rounding_of(dtype) * most, lost - gained, 0
+        )
+        group, masses = np.r_[group, every], np.r_[masses, rest]
+        species = np.r_[own.col, outside]
+        losing, gaining = (
+            from_entries((len(every), len(masses)), group[x], np.flatnonzero(x))
+            for x in (masses < 0, masses > 0)
+        )
+        src, dst = sparse.csr_array(losing.T @ gaining).sorted_indices().nonzero()
+        order = np.argsort(group[src], kind="stable")
+        src, dst = src[order], dst[order]
+        mass = -masses[src] * (masses[dst] / most[group[src]])
+        return cls(
+            change, Transfers(places[group[src], 0], species[src], species[dst], mass)
+        )
 
     def __len__(self) -> int:
         return self.change.shape[0]

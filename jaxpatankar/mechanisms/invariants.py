@@ -22,7 +22,12 @@ def conservation_laws(
     The coefficients are coprime integers. As many laws as possible have no negative
     one, so those laws together cover every species that any such law can.
     """
-    basis = _null_space(changes, species)
+    return simplified(_null_space(changes, species))
+
+
+def simplified(basis: Iterable[Amounts]) -> list[Amounts]:
+    """Any basis of laws, in the form of `conservation_laws`."""
+    basis = list(map(_primitive, basis))
     laws = [law for group in overlapping(basis) for law in _made_non_negative(group)]
     return sorted(laws, key=lambda law: (not is_non_negative(law), list(law)))
 

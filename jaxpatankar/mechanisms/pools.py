@@ -6,7 +6,6 @@ rest, and a reaction moves weighted mass only within each pool.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -20,17 +19,12 @@ from . import invariants
 from .mechanism import Amounts, Mechanism
 from .spelling import require_among
 
-# The same as in `linear`, which this package cannot import without JAX.
-OUTSIDE = -1
 # Weights multiply the state, so their spread must leave room in float32.
-_MAX_SPREAD = 10**12
+MAX_SPREAD = 10**12
 # Weights that conserve nothing exactly are not worth a wider spread.
 _MAX_OPEN_WEIGHT = 1e3
 # A source is explicit and a sink is implicit, so mass made is the worse imbalance.
 _COST_OF_MASS_MADE = 100.0
-
-Transfer = tuple[int, int, float]
-"""A donor, a receiver, and the weighted mass that one unit of a reaction moves."""
 
 
 @dataclass(frozen=True)
@@ -48,23 +42,11 @@ class Pools:
         merged |= dict.fromkeys(self.signed, 1)
         return [float(merged[index]) for index in range(len(merged))]
 
-    def transfers(self, changes: Sequence[Amounts]) -> list[list[Transfer]]:
-        """For each reaction, the flows that add up to its weighted change."""
-        pools = (*self.closed, self.open, *({i: Fraction(1)} for i in self.signed))
+    def numbers(self) -> list[int]:
+        """The pool of every species, in order. A signed one has a pool to itself."""
+        pools = (*self.closed, self.open, *({i} for i in self.signed))
         home = {index: k for k, pool in enumerate(pools) for index in pool}
-        result = []
-        for change in changes:
-            masses: dict[int, Amounts] = defaultdict(dict)
-            for index, count in change.items():
-                masses[home[index]][index] = count * pools[home[index]][index]
-            result.append(
-                [
-                    flow
-                    for k in masses
-                    for flow in _shared_out(masses[k], k < len(self.closed))
-                ]
-            )
-        return result
+        return [home[index] for index in range(len(home))]
 
 
 def find_pools(
@@ -73,13 +55,24 @@ def find_pools(
     """Close the pool `first`, if given, then the fullest sums over the others."""
     rest = [x for x in range(size) if x not in first and x not in signed]
     laws = invariants.conservation_laws(changes, rest)
+    return pools_of(laws, changes, size, first, signed)
+
+
+def pools_of(
+    laws: Sequence[Amounts],
+    changes: Sequence[Amounts],
+    size: int,
+    first: Amounts,
+    signed: Collection[int],
+) -> Pools:
+    """The same, given the `conservation_laws` of those others."""
     closed = [first] if first else []
     for group in invariants.overlapping(list(filter(invariants.is_non_negative, laws))):
         total = invariants.combination((Fraction(1), law) for law in group)
         least = min(total.values())
-        if max(total.values()) <= _MAX_SPREAD * least:
+        if max(total.values()) <= MAX_SPREAD * least:
             closed.append({index: total[index] / least for index in sorted(total)})
-    others = set(rest).difference(*closed)
+    others = set(range(size)).difference(signed, *closed)
     return Pools(tuple(closed), _most_balanced(changes, others), tuple(signed))
 
 
@@ -109,23 +102,6 @@ def _most_balanced(changes: Sequence[Amounts], species: set[int]) -> Amounts:
     return weights
 
 
-def _shared_out(masses: Amounts, closed: bool) -> list[Transfer]:
-    """Send each donor's loss to the receivers, in proportion to their gains."""
-    donors = {index: -mass for index, mass in masses.items() if mass < 0}
-    receivers = {index: mass for index, mass in masses.items() if mass > 0}
-    lost, gained = sum(donors.values()), sum(receivers.values())
-    # In a closed pool the two differ at most by the rounding in a user's weights.
-    if lost > gained and not closed:
-        receivers[OUTSIDE] = Fraction(lost - gained)
-    elif gained > lost and not closed:
-        donors[OUTSIDE] = Fraction(gained - lost)
-    return [
-        (donor, receiver, float(loss * gain / max(lost, gained)))
-        for donor, loss in donors.items()
-        for receiver, gain in receivers.items()
-    ]
-
-
 def chosen_sum(conserve: Mapping[str, float], mechanism: Mechanism) -> Amounts:
     """Check that `conserve` is a sum, with positive weights, that nothing changes."""
     if not isinstance(conserve, Mapping):
@@ -137,11 +113,11 @@ def chosen_sum(conserve: Mapping[str, float], mechanism: Mechanism) -> Amounts:
     weights = [float(conserve.get(name, 0)) for name in mechanism.species]
     used = [weight for weight in weights if weight]
     if not used or not all(
-        0 < w < math.inf and max(used) <= _MAX_SPREAD * w for w in used
+        0 < w < math.inf and max(used) <= MAX_SPREAD * w for w in used
     ):
         raise ValueError(
             "`conserve` needs non-negative weights, not all zero and within a factor "
-            f"of {_MAX_SPREAD:.0e} of each other, but got {dict(conserve)}. Only "
+            f"of {MAX_SPREAD:.0e} of each other, but got {dict(conserve)}. Only "
             "RosenbrockPatankar and the GeCo schemes keep a difference."
         )
     chosen = {i: Fraction(repr(w)) for i, w in enumerate(weights) if w}

@@ -20,12 +20,16 @@ from .traced import Traced
 
 
 class RateLaws(NamedTuple):
-    """What the formulas of a mechanism show, with the constants that its file gives."""
+    """What the formulas of some reactions show, with the usual constants."""
 
     demands: Sequence[tuple[int, int]]
     """`(rate, species)` for each rate that may not vanish with an amount it takes."""
     reversible: Sequence[int]
     """The rates that other constants can turn negative, which then have no demand."""
+    inferred: bool = False
+    """Whether the reactions were found in a dy/dt, and not read from a file."""
+    follows: bool = False
+    """Whether any amount goes below zero once its equations take it there."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,8 +62,13 @@ class Description:
 
     @property
     def reacts(self) -> bool:
-        """Whether the rates are those of a mechanism."""
+        """Whether the rates are reactions, and not plain flows."""
         return self.laws is not None or isinstance(self.rates, MassAction)
+
+    @property
+    def is_mechanism(self) -> bool:
+        """Whether they were read from text, and not traced from a user's function."""
+        return self.reacts and not (self.laws and self.laws.inferred)
 
     @functools.cached_property
     def traced(self) -> Traced:

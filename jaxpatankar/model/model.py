@@ -1,6 +1,7 @@
 """What a scheme steps: traced rates, joined to a stage solver."""
 
 import dataclasses
+import functools
 from typing import TypeVar
 
 import equinox as eqx
@@ -87,6 +88,8 @@ class Model(eqx.Module):
     demands: Supply | None = None
     event_switches: Switches | None = None
     """Those in the conditions of a solve's events. Their modes come last."""
+    below: Vector | None = None
+    """The amounts that count as signed for now, since they are released."""
 
     @property
     def signed(self) -> bool:
@@ -130,8 +133,22 @@ class Model(eqx.Module):
         found = [x(t, y)[1] for x in self.every_switch]
         return jnp.concatenate(found) if found else None
 
+    def at(self, *states: Vector) -> "Model":
+        """The model near some states, in any of which amounts may be released."""
+        if not self.facts.follows:
+            return self
+        flags = ([x < 0 for x in own] for own in zip(*states))
+        below = tuple(functools.reduce(jnp.logical_or, own) for own in flags)
+        return dataclasses.replace(self, below=below)
+
     def by_sign(self, amounts: Vector, others: Vector | float) -> Vector:
         """Take the components that may be negative from `others`."""
+        if self.below is not None:
+            every = others if isinstance(others, tuple) else (others,) * len(amounts)
+            amounts = tuple(map(jnp.where, self.below, every, amounts))
+        return self._by_kind(amounts, others)
+
+    def _by_kind(self, amounts: Vector, others: Vector | float) -> Vector:
         packing = self.packing
         if self.signed:
             packing = dataclasses.replace(packing, signed=tuple(range(packing.size)))
@@ -151,7 +168,8 @@ class Model(eqx.Module):
 
     def admitted(self, y: Vector) -> Vector:
         """The same for each component."""
-        sizes = self.by_sign(y, tuple(map(jnp.abs, y)))
+        sizes = tuple(map(jnp.abs, y))
+        sizes = sizes if self.facts.follows else self.by_sign(y, sizes)
         return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
 
     def is_closed(self, *evaluated: Rates) -> Array:
@@ -160,7 +178,8 @@ class Model(eqx.Module):
         for rates in evaluated:
             for key, rate in self.network.flows(rates).items():
                 if OUTSIDE in key and not isinstance(self.network, UnrolledNetwork):
-                    flags += self.by_sign((rate == 0,), True)
+                    shape = self.packing.size, *self.packing.grid
+                    flags += self._by_kind((rate.reshape(shape) == 0,), True)
                 elif OUTSIDE in key and max(key) not in signed:
                     flags.append(rate == 0)
         return everywhere(flags)
@@ -169,7 +188,8 @@ class Model(eqx.Module):
         """Whether two states have one mass, to so many rounding units."""
         # The sum of the changes has far less rounding than the change of a long sum.
         changes = tuple(b - a for a, b in zip(y, new))
-        mass, change = (self.network.mass(self.by_sign(x, 0)) for x in (y, changes))
+        y = tuple(map(jnp.abs, y)) if self.facts.follows else y
+        mass, change = (self.network.mass(self._by_kind(x, 0)) for x in (y, changes))
         return everywhere([abs(change) <= units * jnp.finfo(mass.dtype).eps * mass])
 
     def any_negative(self, *evaluated: Rates) -> Array:

@@ -52,7 +52,8 @@ class Packing:
     signed: tuple[int, ...] = ()
     """The components that may be negative."""
     followed: tuple[int, ...] = ()
-    """Those of them that are amounts, whose equations are followed below zero."""
+    """The amounts whose equations are followed below zero: always if they are signed,
+    and otherwise once they are released."""
 
     @classmethod
     def of(cls, state: State) -> "Packing":

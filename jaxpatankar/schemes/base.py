@@ -15,6 +15,7 @@ from ..linear.vectors import Vector, least_amount, negligible
 from ..model.build import build_model
 from ..model.description import Description
 from ..model.model import Model
+from .following import is_overdrawn
 from .interpolant import Interpolant, Needs, hermite
 
 
@@ -38,11 +39,13 @@ class Trial(NamedTuple):
     """Whether Newton's method failed on a stage, if the scheme is implicit."""
     outran_growth: Array | None = None
     """Whether it was so long that it damped a growing mode, if the scheme can tell."""
+    overdrawn: Array | None = None
+    """Whether a species should go below zero, where the scheme cannot take it."""
 
     def is_valid(self, model: Model) -> Array:
         """Whether nothing went wrong in the step, and its result is a state."""
         valid = ~self.negative & model.admits(self.y)
-        for fault in (self.negative_denominator, self.unsolved):
+        for fault in (self.negative_denominator, self.unsolved, self.overdrawn):
             valid = valid if fault is None else valid & ~fault
         return valid
 
@@ -122,6 +125,8 @@ class Scheme(eqx.Module):
         if end is not None:
             y, (t, h) = off_zero(model, y, end), off_ends(model, t, h)
         trial = self.advance(model, t, y, h)
+        if end is None and model.facts.cannot_follow:
+            trial = trial._replace(overdrawn=is_overdrawn(model, t, y, h))
         if needs is None:
             return trial
         found = needs.met_by(lambda: hermite(model, t, y, h, trial.y, needs), y)
@@ -169,7 +174,7 @@ def off_zero(model: Model, y: Vector, end: Vector) -> Vector:
         with_value(x, at_least(x, at_least(fraction * new, least)))
         for x, new, least in zip(y, end, floors)
     )
-    return model.by_sign(raised, y)
+    return model.at(y, end).by_sign(raised, y)
 
 
 def off_ends(model: Model, t: Array, h: Array) -> tuple[Array, Array]:

@@ -76,7 +76,8 @@ def non_negative(model: Model, points: Points) -> Points:
         keeps, third = (b >= 0) & (c >= 0), (d - a) * (1 / 3)
         return jnp.where(keeps, b, a + third), jnp.where(keeps, c, d - third)
 
-    second, third = map(model.by_sign, zip(*map(inner, *points)), points[1:3])
+    by_sign = model.at(points[0], points[3]).by_sign
+    second, third = map(by_sign, zip(*map(inner, *points)), points[1:3])
     return points[0], second, third, points[3]
 
 

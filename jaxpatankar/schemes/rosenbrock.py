@@ -18,7 +18,7 @@ from ..linear.vectors import Vector, accumulate, everywhere
 from ..model.linearisation import Linearisation
 from ..model.model import Model
 from ..model.program import TIME
-from . import small_changes, steep
+from . import following, small_changes, steep
 from .base import Scheme, Trial, off_ends, off_zero
 from .interpolant import Interpolant, Needs, checked, hermite
 from .near_zero import NearZero
@@ -56,6 +56,8 @@ class _Prediction(NamedTuple):
     outran_growth: Array
     run_out: Vector | None
     """As in `steep`, unless the rates are polynomials."""
+    smooth_error: Vector
+    """The error without what is due to those."""
 
 
 @jax.custom_jvp
@@ -129,17 +131,26 @@ def _predict(
         stages.append(stage)
         solved.append(result)
     predicted = _moved(tableau, y, tableau.m, increments)
-    error = _combine(tableau.error, increments)
+    whole = error = _combine(tableau.error, increments)
     if run_out is not None and near is None:
         undamped = _combine(tableau.error, sides)
         error = model.by_sign(steep.error_of_rise(y, predicted, error, undamped), error)
         last = t + tableau.nodes[-1] * h, stages[-1], rates[-1]
         change = _combine((1, -1), [_non_negative(model, predicted), y])
-        error = steep.error_of_tangent(model, run_out, last, h, change, error)
+        whole = steep.error_of_tangent(model, run_out, last, h, change, error)
     seen = lax.stop_gradient((pivots, y, increments[0], predicted))
     faults = small_changes.faults_of_pivots(model, *seen)
     return _Prediction(
-        predicted, error, stages, rates, solved, increments, solve, *faults, run_out
+        predicted,
+        whole,
+        stages,
+        rates,
+        solved,
+        increments,
+        solve,
+        *faults,
+        run_out,
+        error,
     )
 
 
@@ -182,7 +193,10 @@ def _correct(
     euler: Rates,
     missed: Vector,
 ) -> tuple[Vector, Vector, Vector]:
-    """The Patankar solve. Returns the result, its error and its denominators."""
+    """The Patankar solve. Returns the result, its error and its denominators.
+
+    Released species take part with an offset that makes them positive.
+    """
     limit = 1 / smallest_denominator(y[0].dtype)
     usable = ~guess.broken & everywhere(
         jnp.abs(x) < limit for x in (*guess.y, *guess.error, *transfers.values())
@@ -202,19 +216,48 @@ def _correct(
     forward = flows({k: jnp.where(x < 0, 0, x) for k, x in moved.items()})
     backward = reverse(flows({k: jnp.where(x < 0, -x, 0) for k, x in moved.items()}))
     amounts = accumulate([*forward.items(), *backward.items()])
-    denominator = model.by_sign(denominator, 1)
-    result = model.network.solve(model.by_sign(y, 0), amounts, denominator)
-    below = model.by_sign(tuple(x < 0 for x in guess.y), False)
-    if model.packing.signed:
+    by_kind, start, free, offset = model.packing.by_sign, y, y, None
+    if model.packing.signed or model.below:
         explicit = _combine((1, 1), [y, model.network.change(euler, y)])
         free = tuple(jnp.where(usable, a, b) for a, b in zip(guess.y, explicit))
-        result = model.by_sign(result, free)
+    if model.below:
+        rows = zip(model.below, *lax.stop_gradient((y, free)))
+        offset = tuple(jnp.where(out, 2 * (abs(a) + abs(b)), 0) for out, a, b in rows)
+        start, raised = (_combine((1, 1), [x, offset]) for x in (y, free))
+        denominator = model.by_sign(denominator, raised)
+    denominator = by_kind(denominator, 1)
+    result = model.network.solve(by_kind(start, 0), amounts, denominator)
+    result = by_kind(_combine((1, -1), [result, offset]) if offset else result, free)
+    below = model.by_sign(tuple(x < 0 for x in guess.y), False)
     # What is left of a species that should have run out is error too.
     error = tuple(
         jnp.where(usable, jnp.where(out, abs(e) + new, e), abs(new - old) + lag)
         for out, e, new, old, lag in zip(below, guess.error, result, y, missed)
     )
     return result, error, denominator
+
+
+def _with_released(
+    tableau: RosenbrockTableau,
+    model: Model,
+    t: Array,
+    y: Vector,
+    h: Array,
+    guess: _Prediction,
+) -> tuple[Model, _Prediction]:
+    """The model and the prediction, given the species that the step releases."""
+    flags = following.released(model, t, y, h, guess.y, tableau.nodes)
+    new, stage = guess.y, guess.stages[-1]
+    below = tuple(jnp.where(out, a - b, 0) for out, a, b in zip(flags, new, stage))
+    last = t + tableau.nodes[-1] * h, stage, guess.rates[-1]
+    scale, error = tableau.gamma * h, guess.error
+    if guess.run_out is not None:
+        is_smooth = everywhere(a | ~b for a, b in zip(flags, guess.run_out))
+        error = tuple(jnp.where(is_smooth, *x) for x in zip(guess.smooth_error, error))
+    more = following.error_of_release(model, last, below, scale, guess.solve)
+    error = tuple(jnp.where(b == 0, a, abs(a) + b) for a, b in zip(error, more))
+    model = model.at(y, tuple(jnp.where(out, x, 0) for out, x in zip(flags, new)))
+    return model, guess._replace(error=error)
 
 
 def _needs_no_correction(
@@ -276,7 +319,7 @@ class RosenbrockPatankar(Scheme):
         end: Vector | None = None,
     ) -> tuple[Trial, Solver]:
         """`attempt`, and the step's solver for I - γhJ."""
-        tableau, near = self.tableau, None
+        tableau, near, model = self.tableau, None, model.at(y, end or y)
         if end is None:
             slopes = Linearisation.at(model, t, y)
         else:
@@ -296,7 +339,10 @@ class RosenbrockPatankar(Scheme):
         def corrected() -> tuple[Vector, Vector, Vector]:
             transfers = _transfers(tableau, slopes, t, h, guess)
             euler = _euler(tableau, model, t, y, h)
-            fixed = _correct(model, y, guess, transfers, *euler)
+            own, judged = model, guess
+            if model.facts.follows and end is None:
+                own, judged = _with_released(tableau, model, t, y, h, guess)
+            fixed = _correct(own, y, judged, transfers, *euler)
             return jax.tree.map(lambda a, b: jnp.where(fine, a, b), predicted, fixed)
 
         result, error, denominator = lax.cond(

@@ -38,7 +38,7 @@ def with_python_arithmetic(
         def uses(t: Array, state: State) -> None:
             given = converted(chosen)
             found = system.describe(y, given)
-            if not found.reacts:
+            if not found.is_mechanism:
                 found.traced(t, state)
             for use in others:
                 use(t, state, given)

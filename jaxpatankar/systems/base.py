@@ -14,12 +14,19 @@ from jax.typing import ArrayLike
 from .._types import Args, Number, Numbers, Species, State, WhenEmpty
 from ..linear.network import OUTSIDE
 from ..linear.stoichiometry import Stoichiometry
+from ..model.build import build_model
 from ..model.description import Description
 from ..model.packing import Packing
 from ..model.traced import Traced
 
 T = TypeVar("T")
 RateFunction = Callable[[Array, State, Args], Numbers]
+
+_TRACED = (
+    "A model's function is traced: use `jax.numpy` in place of `numpy` or `math`, "
+    "`jnp.where` in place of `if`, `jnp.maximum` for `max`, and `x = x.at[i].set(v)` "
+    "for `x[i] = v`."
+)
 
 
 class OwnEvent(NamedTuple):
@@ -66,6 +73,11 @@ class System(eqx.Module):
     def own_events(self) -> Sequence[OwnEvent]:
         """The events that are part of the model."""
         return ()
+
+    def derivative(self, t: Array, y: State, args: Args) -> State:
+        """dy/dt."""
+        model = build_model(self.describe(y, args))
+        return model.packing.unpack(model.derivative(t, model.packing.pack(y)))
 
     @abc.abstractmethod
     def describe(self, y: State, args: Args) -> Description:
@@ -167,11 +179,11 @@ def call_explaining(
             f"{list(Packing.of(y).names or ()) or 'no names'}, and `args` has "
             f"{given or 'no names'}. Add it, or correct its spelling."
         ) from error
-    except jax.errors.JAXTypeError as error:
-        error.add_note(
-            "A model's rates are traced: use `jax.numpy` in place of `numpy` or "
-            "`math`, and `jnp.where` in place of `if`."
-        )
+    except (jax.errors.JAXTypeError, ValueError) as error:
+        # NumPy makes a `ValueError` of JAX's, when it is to store a traced value.
+        causes = error, error.__cause__
+        if any(isinstance(x, jax.errors.JAXTypeError) for x in causes):
+            error.args = (f"{error}\n\n{_TRACED}",)
         raise
     except TypeError as error:
         if args is None and "NoneType" in str(error):

@@ -1,10 +1,8 @@
 """Systems stated flow by flow."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +11,11 @@ from .._types import Args, Numbers, Species, State, WhenEmpty
 from ..linear.network import OUTSIDE, Pair, PairFlows
 from ..linear.vectors import accumulate
 from ..model.description import Description
-from ..model.packing import Packing, is_named
+from ..model.packing import Packing
 from ..model.signs import both_ways, followed
 from ..model.traced import Traced
 from .base import System, call_explaining, checked_policy, of_flows
-from .inputs import without_signs
+from .signed import amounts_of, checked_signed, packing_with
 
 Ends = tuple[Species | None, Species | None]
 
@@ -65,32 +63,15 @@ class Flows(System):
                 f"`Flows` takes a function `fn(t, y, args)`, but got {fn!r}. "
                 "Return the dict of flows from one."
             )
-        if isinstance(signed, bool):
-            raise TypeError(
-                f"`signed` is {signed}, but must name the components that may be "
-                "negative, as in `signed=['V']`."
-            )
         self.fn, self.reversible = fn, bool(reversible)
-        single = isinstance(signed, str | int | np.integer)
-        self.signed = (signed,) if single else tuple(signed)
+        self.signed = checked_signed(signed)
         self.when_empty = checked_policy(when_empty)
 
     def amounts(self, y: State) -> State:
-        if self.when_empty == "follow":
-            return jax.tree.map(abs, y)
-        if not self.signed or y is None:
-            return y
-        if is_named(y):
-            return without_signs(y, self.signed)
-        return without_signs(y, self._packing(y).signed) if y.ndim else y
-
-    def _packing(self, y: State) -> Packing:
-        packing = Packing.of(y)
-        signed = {packing.index(name, "`signed`") for name in self.signed}
-        return dataclasses.replace(packing, signed=tuple(sorted(signed)))
+        return amounts_of(y, self.signed, self.when_empty)
 
     def describe(self, y: State, args: Args) -> Description:
-        packing = self._packing(y)
+        packing = packing_with(y, self.signed)
         pairs: list[Pair] = []
 
         def rates(t: Array, state: State) -> list[Array]:

@@ -145,9 +145,10 @@ def checked_state(system: object, y: State, name: str, args: Args = None) -> Sta
     """Check the kind of `system`, and make arrays of its state."""
     if not isinstance(system, System):
         hint = "Pass its `.system`" if hasattr(system, "system") else "Wrap it in one"
+        hint += ": `jp.ODE(f)` if it gives dy/dt" * callable(system)
         raise TypeError(
-            "`system` must be a `Flows`, `PDS`, `Reactions` or `SparsePDS`, but got a "
-            f"{type(system).__name__}. {hint}."
+            "`system` must be an `ODE`, `Flows`, `PDS`, `Reactions` or `SparsePDS`, "
+            f"but got a {type(system).__name__}. {hint}."
         )
     state = as_state(y, name)
     if labelled := by_labels(y):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._types import WhenEmpty
-from ..linear.network import OUTSIDE
+from ..linear.matrices import from_entries
 from ..linear.stoichiometry import Stoichiometry
 from ..mechanisms import pools
 from ..mechanisms.formulas.formula import Formula, names_in
@@ -195,20 +195,26 @@ class Kinetics:
         order = self.order(packing)
         index = {name: k for k, name in enumerate(order)}
         position = [index[name] for name in own.species]
-        weights = [w for _, w in sorted(zip(position, self.pools.weights()))]
+        weights, homes = (
+            np.array(x)[np.argsort(position)]
+            for x in (self.pools.weights(), self.pools.numbers())
+        )
         if reactions := self._mass_action:
             flows = [flows[k] for k in reactions]
         flows = sorted(flows, key=lambda flow: flow.both_ways)
         one_way = sum(not flow.both_ways for flow in flows)
         changes = [flow.change for flow in flows]
         changes += [{i: -count for i, count in x.items()} for x in changes[one_way:]]
-        place = {pools.OUTSIDE: OUTSIDE, **dict(enumerate(position))}
-        transfers = [
-            [(place[src], place[dst], mass) for src, dst, mass in own]
-            for own in self.pools.transfers(changes)
+        entries = [
+            (k, position[i], float(count))
+            for k, x in enumerate(changes)
+            for i, count in x.items()
         ]
-        changes = [{place[i]: float(count) for i, count in x.items()} for x in changes]
-        stoichiometry = Stoichiometry.of_reactions(changes, transfers, len(order))
+        shape = len(changes), len(order)
+        change = from_entries(shape, *np.reshape(entries, (-1, 3)).T)
+        stoichiometry = Stoichiometry.of_changes(
+            change, weights, homes, np.dtype(float)
+        )
 
         def evaluation(formulas: Sequence[Formula]) -> Evaluation:
             return self.evaluation(formulas, args, order, packing.dtype)
@@ -236,11 +242,10 @@ class Kinetics:
             )
         laws = None
         if not own.is_mass_action:
-            demands = [(k, place[i]) for k, x in enumerate(flows) for i in x.demands]
+            demands = [(k, position[i]) for k, x in enumerate(flows) for i in x.demands]
             back = enumerate(flows[one_way:], len(flows))
-            demands += [(k, place[i]) for k, x in back for i in x.reverse_demands]
+            demands += [(k, position[i]) for k, x in back for i in x.reverse_demands]
             laws = RateLaws(demands, [k for k, x in enumerate(flows) if x.reversible])
-        weights = np.array(weights)
         return Description(
             packing, rates, stoichiometry, weights, local=True, laws=laws
         )

@@ -5,10 +5,12 @@ import pytest
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, sparse
 
+from jaxpatankar.linear.network import OUTSIDE
+from jaxpatankar.linear.stoichiometry import Stoichiometry
 from jaxpatankar.mechanisms.invariants import conservation_laws
-from jaxpatankar.mechanisms.pools import OUTSIDE, find_pools
+from jaxpatankar.mechanisms.pools import find_pools
 
 SIZE = 6
 stoichiometries = st.lists(
@@ -53,7 +55,9 @@ def test_flows_give_the_stoichiometry_and_never_cross_a_closed_pool(matrix):
     pools = find_pools(changes, SIZE, {})
     weights = np.array(pools.weights())
     assert (weights >= 1).all()
-    for row, flows in zip(matrix, pools.transfers(changes)):
+    change, homes = sparse.csr_array(np.array(matrix, float)), np.array(pools.numbers())
+    found = Stoichiometry.of_changes(change, weights, homes, np.dtype(float))
+    for row, (flows, _) in zip(matrix, found.effects()):
         net = np.zeros(SIZE + 1)
         for donor, receiver, mass in flows:
             assert mass > 0

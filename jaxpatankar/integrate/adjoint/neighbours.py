@@ -46,7 +46,7 @@ def small_change(y: Vector, floors: Vector) -> Vector:
 def moved(model: Model, y: Vector, change: Vector) -> Vector:
     """A state near `y` at which the rates may be evaluated."""
     found = tuple(map(jnp.add, y, change))
-    return model.by_sign(tuple(at_least(x, 0) for x in found), found)
+    return model.at(y).by_sign(tuple(at_least(x, 0) for x in found), found)
 
 
 def _generic(sizes: Tree, point: Tree) -> Tree:

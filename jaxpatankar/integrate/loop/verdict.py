@@ -113,6 +113,7 @@ def _why_stuck(trial: Trial, valid: Array) -> Array:
         (valid, StatusCode.STEP_TOO_SMALL),
         (trial.negative, StatusCode.NEGATIVE_RATE),
         (trial.negative_denominator, StatusCode.NEGATIVE_DENOMINATOR),
+        (trial.overdrawn, StatusCode.OVERDRAWN),
         (trial.unsolved, StatusCode.UNSOLVED_STAGE),
         (~everywhere(jnp.isfinite(x) for x in trial.y), StatusCode.NOT_FINITE),
         (True, StatusCode.NEGATIVE_STATE),

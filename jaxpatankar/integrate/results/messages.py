@@ -137,7 +137,7 @@ _REMEDIES: dict[StatusCode, list[tuple[str, str]]] = {
     StatusCode.BAD_EVENT: [("", "Correct it.")],
     StatusCode.NEGATIVE_EVENT: [
         ("", "Take no more than there is."),
-        ("flows", "If the component is no amount, list it in `signed`."),
+        ("takes signed", "If the component is no amount, list it in `signed`."),
     ],
     StatusCode.ENDLESS_EVENT: [
         (
@@ -160,7 +160,12 @@ _REMEDIES: dict[StatusCode, list[tuple[str, str]]] = {
     ],
     StatusCode.OVERDRAWN: [
         ("", "Make it vanish with its source, by a factor such as `y / (y + small)`."),
-        ("not reactions", "Or use `scheme=jp.MPRK43I()`."),
+        (
+            "cannot follow",
+            "Or leave `scheme` out, and it goes below zero; or give the system "
+            "`when_empty='stop'`.",
+        ),
+        ("stopped flows", "Or use `scheme=jp.MPRK43I()`."),
         ("reactions", "Or put your values in the file, and it may go below zero."),
     ],
     StatusCode.NEGATIVE_DENOMINATOR: [
@@ -208,7 +213,9 @@ def warning_below_zero(flags: np.ndarray, call: Circumstances) -> str:
     more = f" and {len(names) - MOST_SHOWN} more" if names[MOST_SHOWN:] else ""
     members = flags.any(-1)
     where = f" in {members.sum()} of {members.size} members" if members.ndim else ""
-    declare = " If it is no amount, list it in `signed`." * ("flows" in call.traits)
+    declare = " If it is no amount, list it in `signed`." * (
+        "takes signed" in call.traits
+    )
     return (
         f"{', '.join(names[:MOST_SHOWN])}{more} went below zero{where}, since the "
         "equations take from an empty species. Give the system `when_empty='stop'` to "

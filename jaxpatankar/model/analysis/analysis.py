@@ -27,6 +27,10 @@ class Facts:
     """Whether its steps are under error control."""
     either_way: bool = False
     """Whether a negative rate runs its reaction backwards, and is no fault."""
+    follows: bool = False
+    """Whether an amount may be released below zero, as in `schemes.following`."""
+    cannot_follow: bool = False
+    """Whether it should be, and the scheme has to fail instead."""
     may_hide_demands: bool = False
     regrowth: Regrowth | None = None
     unwatched: str | None = None
@@ -48,13 +52,16 @@ def analyse(
 ) -> Analysis:
     """For a scheme that is `linearised` or not. Without `steps`, no loop runs it."""
     adaptive, laws = steps == "adaptive", description.laws
+    should_follow = laws is not None and laws.follows
+    if follows := should_follow and linearised:
+        description = _with_all_followed(description)
     # Error control shows where a Rosenbrock step runs a reaction backwards too far.
-    either_way = laws is not None and linearised and adaptive
+    either_way = laws is not None and linearised and (adaptive or follows)
     if laws is not None and not either_way:
         description = with_reverse(description, np.array(laws.reversible, int))
+    facts = Facts(adaptive, either_way, follows, should_follow and not follows)
     if steps is None:
-        return Analysis(description, Facts())
-    facts = Facts(adaptive, either_way, regrowth=find_regrowth(description))
+        return Analysis(description, facts)
     rates, demands, may_hide = description.rates, None, laws is not None
     if not isinstance(rates, MassAction):
         demands, may_hide = find_demands(description)
@@ -62,23 +69,37 @@ def analyse(
         if demands and (linearised or laws is not None):
             rates = Traced.of(demands.limited, rates.packing, ())
     kinks = Input.TIME if adaptive else Input.NONE
-    rates, switching, unwatched = _with_switches(rates, description.signed, kinks)
+    rates, switching, unwatched = _with_switches(
+        rates, description.signed, kinks, follows
+    )
     return Analysis(
         dataclasses.replace(description, rates=rates),
         dataclasses.replace(
-            facts, may_hide_demands=linearised and may_hide, unwatched=unwatched
+            facts,
+            may_hide_demands=linearised and may_hide and not follows,
+            regrowth=find_regrowth(description),
+            unwatched=unwatched,
         ),
         demands,
         switching,
     )
 
 
+def _with_all_followed(description: Description) -> Description:
+    packing = description.packing
+    amounts = np.setdiff1d(np.arange(packing.size), packing.signed)
+    packing = dataclasses.replace(packing, followed=tuple(amounts.tolist()))
+    return dataclasses.replace(description, packing=packing)
+
+
 def _with_switches(
-    rates: Traced | MassAction, signed: bool, kinks: Input
+    rates: Traced | MassAction, signed: bool, kinks: Input, either_way: bool
 ) -> tuple[Traced | MassAction, Switching | None, str | None]:
     """The rates as they take modes, and the results of `find_switches`."""
     traced = rates.forcing if isinstance(rates, MassAction) else rates
-    found, unwatched = find_switches(traced, signed, kinks) if traced else (None, None)
+    found, unwatched = (
+        find_switches(traced, signed, kinks, either_way) if traced else (None, None)
+    )
     if found and isinstance(rates, MassAction):
         return rates._replace(forcing=found.rates), found, unwatched
     return found.rates if found else rates, found, unwatched

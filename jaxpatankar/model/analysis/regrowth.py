@@ -54,7 +54,7 @@ def find_regrowth(description: Description) -> Regrowth | None:
     if description.signed:
         return None
     change, rates = description.stoichiometry.change, description.rates
-    if not description.reacts:  # What was declared to be no amount has no trough.
+    if not description.is_mechanism:  # What was declared no amount has no trough.
         packing = description.packing
         declared = np.setdiff1d(packing.signed, packing.followed)
         change = sparse.csr_array(

@@ -27,11 +27,12 @@ class Switching(NamedTuple):
 
 
 def find_switches(
-    rates: Traced, signed: bool, kinks: Input
+    rates: Traced, signed: bool, kinks: Input, either_way: bool = False
 ) -> tuple[Switching | None, str | None]:
     """The switches in some rates, and a place where others cannot be held, if any.
 
-    `signed` rates may be negative. Corners count if they depend only on `kinks`.
+    If `signed`, states and rates may be negative, and if `either_way` the rates.
+    Corners count if they depend only on `kinks`.
     """
     if not may_switch(rates.closed):
         return None, None
@@ -66,7 +67,7 @@ def find_switches(
 
     def with_modes(t: Array, state: State, lag: Array, modes: Array) -> list[Array]:
         fixed, results = run(t, state, lag, modes)
-        return [_continued(x, fixed.switches, signed) for x in results]
+        return [_continued(x, fixed.switches, signed or either_way) for x in results]
 
     def watch(t: Array, state: State, lag: Array, modes: Array) -> list[Array]:
         switches = run(t, state, lag, modes)[0].switches

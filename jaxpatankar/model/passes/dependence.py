@@ -23,7 +23,7 @@ from ..._backend import ClosedJaxpr, JaxprEqn, Literal, ShapedArray, Tracer
 from ...linear.fill import JACOBIAN_LIMITS, TooLarge
 from ...linear.matrices import Compressed
 from .driver import Pass
-from .folding import fold, moved_operands, origins, targets
+from .folding import fold, grouped_for_dot, moved_operands, origins, targets
 from .primitives import Trait, has
 
 Shape = tuple[int, ...]
@@ -265,17 +265,7 @@ class Tracker(Pass[Marks]):
         return Marks.unknown(x.shape, self._read(reads, x, x.shape).depends)
 
     def _dot(self, eqn: JaxprEqn, shape: Shape, *operands: Marks) -> Marks:
-        def grouped(x: np.ndarray, side: int) -> np.ndarray:
-            """With one axis each for the batch, the free axes and the sum."""
-            summed, batch = (pair[side] for pair in eqn.params["dimension_numbers"])
-            groups = (
-                batch,
-                [k for k in range(x.ndim) if k not in (*summed, *batch)],
-                summed,
-            )
-            sizes = [math.prod(x.shape[k] for k in group) for group in groups]
-            return x.transpose([k for group in groups for k in group]).reshape(sizes)
-
+        grouped = functools.partial(grouped_for_dot, eqn)
         masks = [grouped(x.nonzero, side) for side, x in enumerate(operands)]
         out = _numbers((*masks[0].shape[:2], masks[1].shape[1]))
         parts = []

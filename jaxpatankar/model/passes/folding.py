@@ -69,6 +69,27 @@ def origins(
     return fold(eqn, [*labels, *indices], **out_of_bounds)
 
 
+def require_in_bounds(
+    eqn: JaxprEqn, shape: tuple[int, ...], indices: Sequence[ArrayLike]
+) -> None:
+    """Refuse an index past the end, for which JAX would take the last entry."""
+    if name_of(eqn) == "dynamic_slice" and eqn.params["slice_sizes"] == (1,):
+        (size,), start = shape, np.asarray(indices[0])
+        if start >= size:
+            raise ValueError(
+                f"The model uses the index {start} on an array of length {size}. "
+                "Indices start at 0; check them against `y0` and `args`."
+            )
+
+
+def grouped_for_dot(eqn: JaxprEqn, x: np.ndarray, side: int) -> np.ndarray:
+    """An operand of a product, with an axis for the batch, the rest and the sum."""
+    summed, batch = (pair[side] for pair in eqn.params["dimension_numbers"])
+    groups = batch, [k for k in range(x.ndim) if k not in (*summed, *batch)], summed
+    sizes = [math.prod(x.shape[k] for k in group) for group in groups]
+    return x.transpose([k for group in groups for k in group]).reshape(sizes)
+
+
 def targets(
     eqn: JaxprEqn, shape: tuple[int, ...], indices: ArrayLike, updates: tuple[int, ...]
 ) -> np.ndarray:

@@ -65,12 +65,12 @@ sqrt                        ENTRYWISE KEEPS_ZERO KEEPS_SIGN ROOT STEEP PARTIAL
 cbrt                        ENTRYWISE KEEPS_ZERO ROOT STEEP
 rsqrt log log2              ENTRYWISE STEEP OVERFLOWS PARTIAL
 exp                         ENTRYWISE NON_NEGATIVE OVERFLOWS SATURATES EXPONENTIAL
-cosh exp2                   ENTRYWISE OVERFLOWS EXPONENTIAL
+cosh exp2                   ENTRYWISE NON_NEGATIVE OVERFLOWS EXPONENTIAL
 expm1 sinh                  ENTRYWISE KEEPS_ZERO OVERFLOWS EXPONENTIAL
 asin atanh log1p            ENTRYWISE KEEPS_ZERO PARTIAL
 acos acosh                  ENTRYWISE PARTIAL
 atan erf tanh               ENTRYWISE KEEPS_ZERO SATURATES SIGMOID
-erfc logistic               ENTRYWISE SATURATES SIGMOID
+erfc logistic               ENTRYWISE NON_NEGATIVE SATURATES SIGMOID
 asinh tan                   ENTRYWISE KEEPS_ZERO
 sin                         ENTRYWISE KEEPS_ZERO WAVE
 cos                         ENTRYWISE WAVE

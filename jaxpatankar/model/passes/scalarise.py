@@ -25,7 +25,7 @@ from ..._backend import (
     shaped,
 )
 from .driver import Pass
-from .folding import fold, moved_operands, origins, targets
+from .folding import fold, moved_operands, origins, require_in_bounds, targets
 from .primitives import Trait, has
 
 Cell: TypeAlias = Array | np.generic
@@ -174,14 +174,7 @@ def _scalar(eqn: JaxprEqn, cells: Sequence[Cell]) -> Cell:
 def _move(
     eqn: JaxprEqn, data: Sequence[Value], indices: Sequence[Value]
 ) -> Sequence[Value] | None:
-    if name_of(eqn) == "dynamic_slice" and np.ndim(data[0]) == 1:
-        # JAX would take the last entry, and so hide the mistake.
-        size, start = len(data[0]), int(indices[0])
-        if start >= size and eqn.params["slice_sizes"] == (1,):
-            raise ValueError(
-                f"The model uses the index {start} on an array of length {size}. "
-                "Indices start at 0; check them against `y0` and `args`."
-            )
+    require_in_bounds(eqn, np.shape(data[0]), indices)
     pool = [cell for value in data for cell in _split(value).flat]
     moved = origins(eqn, [np.shape(value) for value in data], indices)
     if any((label < 0).any() for label in moved):

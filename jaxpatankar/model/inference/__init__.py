@@ -1,0 +1,1 @@
+"""Finding the flows in a plain dy/dt."""
