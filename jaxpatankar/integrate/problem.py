@@ -96,7 +96,7 @@ def scheme_and_model(
     steps = "adaptive" if settings.dt is None else "fixed"
     # An MPRK scheme stops a reaction's reactants and products at different times, and
     # follows none below zero.
-    stops = (laws := description.laws) and (laws.demands or laws.follows)
+    stops = (laws := description.laws) and (laws.demands or laws.followed is not None)
     plain = steps == "fixed" and not (packing.signed or stops)
     scheme = settings.scheme or (MPRK43I(1.0, 0.5) if plain else RosenbrockPatankar())
     try:

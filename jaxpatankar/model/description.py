@@ -28,8 +28,9 @@ class RateLaws(NamedTuple):
     """The rates that other constants can turn negative, which then have no demand."""
     inferred: bool = False
     """Whether the reactions were found in a dy/dt, and not read from a file."""
-    follows: bool = False
-    """Whether any amount goes below zero once its equations take it there."""
+    followed: tuple[int, ...] | None = None
+    """Unless it is `None`, any amount goes below zero once its equations take it there.
+    These look as if they could, and so may start there."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -172,6 +172,15 @@ class Model(eqx.Module):
         sizes = sizes if self.facts.follows else self.by_sign(y, sizes)
         return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
 
+    def may_start(self, y: Vector) -> Vector:
+        """As `admitted`, for `y0`. A sign that no term explains is a mistake there."""
+        if not self.facts.follows:
+            return self.admitted(y)
+        free = (*self.packing.signed, *self.facts.may_start_below)
+        packing = dataclasses.replace(self.packing, signed=free)
+        sizes = packing.by_sign(y, tuple(map(jnp.abs, y)))
+        return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
+
     def is_closed(self, *evaluated: Rates) -> Array:
         """Whether no amount comes from the outside or goes there."""
         signed, flags = self.packing.signed, []

@@ -40,6 +40,28 @@ def with_reverse(description: Description, numbers: np.ndarray) -> Description:
     )
 
 
+def _of_species(description: Description) -> sparse.csr_array:
+    species = description.species
+    shape = len(species), description.packing.size
+    return from_entries(shape, range(len(species)), species)
+
+
+def _needs(description: Description) -> sparse.csr_array:
+    """For each rate, the species that it reads or takes."""
+    takes = description.stoichiometry.change.minimum(0)
+    return (description.reads - takes) @ _of_species(description)
+
+
+def taken_below(description: Description, first: np.ndarray) -> np.ndarray:
+    """Flags for these species, and all amounts that get a flow which depends on one."""
+    packing = description.packing
+    feeds = description.stoichiometry.change.maximum(0) @ _of_species(description)
+    far = sparse.csgraph.dijkstra(
+        _needs(description).T @ feeds, indices=first, unweighted=True, min_only=True
+    )
+    return np.isfinite(far) & ~np.isin(np.arange(packing.size), packing.signed)
+
+
 def followed(description: Description) -> Description:
     """The same equations, with a sign for each species that they may take below zero.
 
@@ -54,17 +76,8 @@ def followed(description: Description) -> Description:
         )
     packing, species = description.packing, description.species
     stoichiometry = description.stoichiometry
-    change, transfers = stoichiometry.change, stoichiometry.transfers
-    of_species = from_entries(
-        (len(species), packing.size), range(len(species)), species
-    )
-    reads = (description.reads - change.minimum(0)) @ of_species
-    feeds = change.maximum(0) @ of_species
-    first = np.unique(species[demands.donors])
-    far = sparse.csgraph.dijkstra(
-        reads.T @ feeds, indices=first, unweighted=True, min_only=True
-    )
-    below = np.isfinite(far) & ~np.isin(np.arange(packing.size), packing.signed)
+    transfers = stoichiometry.transfers
+    below = taken_below(description, np.unique(species[demands.donors]))
     amounts = tuple(np.flatnonzero(below).tolist())
     signed = tuple(sorted((*packing.signed, *amounts)))
     is_signed = np.append(below[species], False)
@@ -75,4 +88,4 @@ def followed(description: Description) -> Description:
             is_signed[transfers.src] | is_signed[transfers.dst]
         ),
     )
-    return with_reverse(found, np.flatnonzero(reads @ below))
+    return with_reverse(found, np.flatnonzero(_needs(description) @ below))

@@ -283,3 +283,10 @@ def test_a_result_that_does_not_fit_is_refused(slope, y0, message):
 def test_a_bare_function_is_pointed_to_ode():
     with pytest.raises(TypeError, match=r"jp\.ODE\(f\)"):
         jp.solve(sir, START, TS, 1.0)
+
+
+def test_only_a_species_that_can_get_below_zero_may_start_there():
+    with pytest.raises(jp.SolveError, match=r"negative.*for I.*list it in `signed`"):
+        jp.solve(SIR, START | {"I": -0.01}, TS, 3.0)
+    ys = jp.solve(DRAIN, [-1.0, 0], TS, 0.5).ys
+    np.testing.assert_allclose(ys[:, 0], -1 - TS / 2)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend import in_any_member
-from ...linear.vectors import Vector
+from ...linear.vectors import Vector, everywhere
 from ...model.traced import DiscreteState
 from ..control.accuracy import Accuracy
 from ..control.base import first_step_after_jump
@@ -171,7 +171,7 @@ def initial_state(ivp: IVP) -> LoopState:
     model, y0, stops, t0 = frozen.model, frozen.y0, frozen.stops, ivp.first
     settings_valid, settings_code = frozen.controller.check(stops)
     code = first_code(
-        (~model.admits(y0), StatusCode.BAD_Y0),
+        (~everywhere(model.may_start(y0)), StatusCode.BAD_Y0),
         ((ivp.code != 0) | settings_valid, ivp.code),
         (True, settings_code),
     )

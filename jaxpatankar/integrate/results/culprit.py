@@ -121,7 +121,8 @@ def _species(ivp: IVP, state: LoopState, slope: Vector) -> Array:
         found = jnp.where(
             (state.code == StatusCode.NEGATIVE_EVENT) & (own != NONE), own, found
         )
-    return jnp.where(state.code == StatusCode.BAD_Y0, invalid(y), found)
+    at_start = _first(~flag for flag in model.may_start(y))
+    return jnp.where(state.code == StatusCode.BAD_Y0, at_start, found)
 
 
 def _ends(model: Model, index: Array) -> tuple[Array, Array]:

@@ -70,6 +70,7 @@ _CAUSES = {
     ),
     StatusCode.UNSOLVED_STAGE: "Newton's method failed on a stage of `scheme`{when}",
 }
+_DECLARE = "takes signed", "If the component is no amount, list it in `signed`."
 _BELOW_ZERO = (
     "followed",
     "If a rate has no value at or below zero, give the system `when_empty='stop'`.",
@@ -127,7 +128,7 @@ _REMEDIES: dict[StatusCode, list[tuple[str, str]]] = {
         ("slow if stiff", "If the system is stiff, use `RosenbrockPatankar()`."),
         ("narrow", "float32 may be too coarse: turn on `jax_enable_x64`."),
     ],
-    StatusCode.BAD_Y0: [("", "Make it finite and non-negative.")],
+    StatusCode.BAD_Y0: [("", "Make it finite and non-negative."), _DECLARE],
     StatusCode.BAD_TS: [("", "Give increasing times.")],
     StatusCode.BAD_DT: [("", "Give a larger one.")],
     StatusCode.BAD_TOLERANCE: [
@@ -137,7 +138,7 @@ _REMEDIES: dict[StatusCode, list[tuple[str, str]]] = {
     StatusCode.BAD_EVENT: [("", "Correct it.")],
     StatusCode.NEGATIVE_EVENT: [
         ("", "Take no more than there is."),
-        ("takes signed", "If the component is no amount, list it in `signed`."),
+        _DECLARE,
     ],
     StatusCode.ENDLESS_EVENT: [
         (

@@ -31,6 +31,8 @@ class Facts:
     """Whether an amount may be released below zero, as in `schemes.following`."""
     cannot_follow: bool = False
     """Whether it should be, and the scheme has to fail instead."""
+    may_start_below: tuple[int, ...] = ()
+    """The amounts for which `y0` may be negative, although they are not signed."""
     may_hide_demands: bool = False
     regrowth: Regrowth | None = None
     unwatched: str | None = None
@@ -52,14 +54,15 @@ def analyse(
 ) -> Analysis:
     """For a scheme that is `linearised` or not. Without `steps`, no loop runs it."""
     adaptive, laws = steps == "adaptive", description.laws
-    should_follow = laws is not None and laws.follows
+    should_follow = laws is not None and laws.followed is not None
     if follows := should_follow and linearised:
         description = _with_all_followed(description)
     # Error control shows where a Rosenbrock step runs a reaction backwards too far.
     either_way = laws is not None and linearised and (adaptive or follows)
     if laws is not None and not either_way:
         description = with_reverse(description, np.array(laws.reversible, int))
-    facts = Facts(adaptive, either_way, follows, should_follow and not follows)
+    starts = (laws and follows and laws.followed) or ()
+    facts = Facts(adaptive, either_way, follows, should_follow and not follows, starts)
     if steps is None:
         return Analysis(description, facts)
     rates, demands, may_hide = description.rates, None, laws is not None

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ...linear.matrices import scaled
 from ..packing import Packing
 from ..passes.recognition import Kind, known_as
+from ..passes.tracked import Sign
 from .matching import Matched, pattern_keys
 from .sums import Sums, counting_within, starts_of_runs
 from .terms import ONE, Terms
@@ -31,32 +32,46 @@ class Blocks(NamedTuple):
 
 
 @known_as(Kind.SMOOTH)
-def difference(gains: Array, losses: Array) -> Array:
-    """It is zero if they agree to rounding, as (1 - f) k is for f = 1."""
-    net, noise = gains - losses, _ROUNDING_UNITS * jnp.finfo(gains.dtype).eps * gains
+def snapped(net: Array, gains: Array) -> Array:
+    """A difference, or zero if it is only rounding. That must not give it a direction."""
+    noise = _ROUNDING_UNITS * jnp.finfo(net.dtype).eps * gains
     return net - lax.stop_gradient(jnp.where((net < noise) == (net > -noise), net, 0))
 
 
-def in_blocks(found: Matched, terms: Terms, packing: Packing) -> Blocks:
-    """With a row for all cells at once, if the state is a grid of like cells."""
-    cells = math.prod(packing.grid)
+def in_blocks(found: Matched, computed: Sums, terms: Terms, packing: Packing) -> Blocks:
+    """With a row for all cells at once, if the state is a grid of like cells.
+
+    The rates are `computed` from other sums, which are equal to theirs.
+    """
+    cells, gains = math.prod(packing.grid), _gains(found, terms)
+
+    def values(rows: np.ndarray) -> Array:
+        net, some = _total(computed.picked(rows), terms), gains.picked(rows)
+        return snapped(net, _total(some, terms)) if len(some.terms) else net
+
     if packing.grid and (table := _repeated(found.changes, cells)) is not None:
-        rates = [
-            _values(found.rates.picked(row), terms).reshape(packing.grid)
-            for row in table
-        ]
+        rates = [values(row).reshape(packing.grid) for row in table]
         changes = found.changes.picked(table[:, 0])
         changes = changes._replace(terms=changes.terms // cells)
         return Blocks(rates, changes, found.signs[table].min(1), False)
-    gains, losses = (_padded(x.counts) for x in _by_sign(found.rates))
-    order = np.lexsort((found.rates.terms[found.rates.starts], losses, gains))
-    starts = starts_of_runs(gains[order], losses[order])
-    rates = [
-        _values(found.rates.picked(order[a:b]), terms)
-        for a, b in itertools.pairwise([*starts, len(order)])
-    ]
-    return Blocks(
-        rates, found.changes.picked(order), found.signs[order], bool(packing.grid)
+    lengths = [_padded(x.counts) for x in (computed, gains)]
+    order = np.lexsort((computed.terms[computed.starts], *lengths))
+    starts = starts_of_runs(*(x[order] for x in lengths))
+    rates = [values(order[a:b]) for a, b in itertools.pairwise([*starts, len(order)])]
+    changes, signs = found.changes.picked(order), found.signs[order]
+    return Blocks(rates, changes, signs, bool(packing.grid))
+
+
+def _gains(found: Matched, terms: Terms) -> Sums:
+    """For a rate that may cancel, its positive terms: those that surely are, if any."""
+    rates, own = found.rates, terms.scaled(found.rates)
+    flags = ((found.signs == Sign.ANY) & (rates.counts > 1))[rates.rows] & (
+        own["scale"] > 0
+    )
+    is_sure = flags & (own["sign"] != Sign.ANY)
+    flags &= is_sure | ~rates.reduced(np.logical_or, is_sure, False)[rates.rows]
+    return Sums.of(
+        len(rates.counts), rates.rows, rates.terms, flags * rates.coefficients
     )
 
 
@@ -80,28 +95,9 @@ def _padded(counts: np.ndarray) -> np.ndarray:
     return np.where(counts > _MOST_WRITTEN_OUT, longer, counts)
 
 
-def _by_sign(rates: Sums) -> list[Sums]:
-    count, terms, factors = len(rates.counts), rates.terms, rates.coefficients
-    return [
-        Sums.of(count, rates.rows, terms, np.maximum(x, 0)) for x in (factors, -factors)
-    ]
-
-
-def _values(rates: Sums, terms: Terms) -> Array:
-    gains, losses = (
-        _total(x, terms) if len(x.terms) else None for x in _by_sign(rates)
-    )
-    if gains is None:
-        assert losses is not None
-        return -losses
-    return gains if losses is None else difference(gains, losses)
-
-
 def _total(sums: Sums, terms: Terms) -> Array:
-    shape, places = (
-        (sums.counts.max(), len(sums.counts)),
-        (counting_within(sums.counts), sums.rows),
-    )
+    shape = sums.counts.max(), len(sums.counts)
+    places = counting_within(sums.counts), sums.rows
     numbers, factors = np.full(shape, ONE), np.zeros(shape)
     numbers[places], factors[places] = sums.terms, sums.coefficients
 

@@ -15,7 +15,7 @@ from ..analysis.demands import find_demands
 from ..choice import MOST_UNROLLED_SPECIES
 from ..description import Description, RateLaws
 from ..passes.tracked import Sign
-from ..signs import with_reverse
+from ..signs import taken_below, with_reverse
 from ..traced import Traced
 from .blocks import Blocks, in_blocks
 from .conserved import Conserved
@@ -33,14 +33,14 @@ def inferred(slopes: Traced, stops: bool) -> Description:
 
     A loss that does not vanish with its species `stops` there, or else is followed.
     """
-    packing, found = slopes.packing, list[Blocks]()
+    packing, found = slopes.packing, list[tuple[Blocks, np.ndarray]]()
 
     def rates(t: Array, state: State) -> list[Array]:
         found.append(_blocks(slopes, t, state, stops))
-        return found[0].rates
+        return found[0][0].rates
 
     traced = Traced.of(rates, packing)
-    _, changes, signs, joins_cells = found[0]
+    (_, changes, signs, joins_cells), overdrawn = found[0]
     size = packing.size * (math.prod(packing.grid) if joins_cells else 1)
     change = from_entries((len(signs), size), changes.rows, *changes[1:])
     pools, weights = _conserved(change, slopes).pools()
@@ -56,8 +56,21 @@ def inferred(slopes: Traced, stops: bool) -> Description:
     groups = demands.groups if demands else ()
     pairs = [pair for x in groups for pair in zip(x.rows.numbers, x.donors)]
     reversible = np.flatnonzero(~turns & (signs == Sign.FIXED)).tolist()
-    laws = RateLaws(pairs, reversible, inferred=True, follows=not stops)
+    sinking = None if stops else _may_be_negative(own, overdrawn)
+    laws = RateLaws(pairs, reversible, inferred=True, followed=sinking)
     return dataclasses.replace(own, laws=laws)
+
+
+def _may_be_negative(description: Description, first: np.ndarray) -> tuple[int, ...]:
+    packing = description.packing
+    first = np.setdiff1d(first, packing.signed)
+    if len(first) and description.reads is None:
+        return tuple(range(packing.size))
+    return (
+        tuple(np.flatnonzero(taken_below(description, first)).tolist())
+        if len(first)
+        else ()
+    )
 
 
 def conserved_in(description: Description) -> Conserved:
@@ -72,7 +85,10 @@ def _conserved(change: sparse.csr_array, like: Traced) -> Conserved:
     return Conserved(change, signed, rounding_of(packing.dtype))
 
 
-def _blocks(slopes: Traced, t: Array, state: State, stops: bool) -> Blocks:
+def _blocks(
+    slopes: Traced, t: Array, state: State, stops: bool
+) -> tuple[Blocks, np.ndarray]:
+    """Those, and the species that may lose while they are empty."""
     packing, cells = slopes.packing, math.prod(slopes.packing.grid)
     components, expansion = np.arange(packing.size * cells), Expansion(packing.dtype)
     is_signed = np.isin(components // cells, packing.signed)
@@ -85,8 +101,9 @@ def _blocks(slopes: Traced, t: Array, state: State, stops: bool) -> Blocks:
     ]
     sums = Sums.stacked([x.sums for x in expansion.run(slopes.closed, inputs)])
     found = matched(sums, expansion.terms, bits, cells, stops)
-    found = found._replace(rates=expansion.as_computed(found.rates))
-    return in_blocks(found, expansion.terms, packing)
+    computed = expansion.as_computed(found.rates)
+    overdrawn = np.unique(found.overdrawn(bits) // cells)
+    return in_blocks(found, computed, expansion.terms, packing), overdrawn
 
 
 def _is_field(changes: Sums, size: int) -> bool:

@@ -20,7 +20,7 @@ from ..passes.tracked import Sign
 from . import products
 from .products import Value
 from .sums import Sums
-from .terms import ONE, Terms, atoms, identities, key_of_text, mixed
+from .terms import ONE, Terms, atoms, identities, key_of_text, looked_up, mixed
 
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
 _SIGNS_OF_UPDATES = {"scatter": 1, "scatter-add": 1, "scatter-sub": -1}
@@ -100,9 +100,8 @@ class Expansion(Pass[Value]):
             if not missing.any():
                 break
             own = self.terms.wholes(x.sums)
-            order = np.argsort(own["key"])
-            places = order[np.searchsorted(own["key"][order], wanted["key"]) % len(own)]
-            if (hits := missing & (own["key"][places] == wanted["key"])).any():
+            places, is_there = looked_up(wanted["key"], own["key"])
+            if (hits := missing & is_there).any():
                 added, places = self.terms.add(x.array, own), places[hits]
                 ratios = wanted["scale"][hits] / own["scale"][places]
                 rows[hits] = sum(len(x.counts) for x in parts) + np.arange(hits.sum())

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..passes.tracked import Sign
 from .sums import Sums, starts_of_runs
-from .terms import ONE, Terms, mixed, rounded
+from .terms import ONE, Terms, looked_up, mixed, rounded
 
 # Each round undoes one more factor such as (1 - f).
 _MOST_REROUTINGS = 4
@@ -30,6 +30,13 @@ class Matched(NamedTuple):
         sums = self.changes.picked(rows), self.rates.picked(rows)
         return Matched(*sums, self.factors[rows], self.signs[rows])
 
+    def overdrawn(self, bits: np.ndarray) -> np.ndarray:
+        """The components that may lose while empty. Flows have their usual direction."""
+        changes, lacks = self.changes, _lacks(self, bits)
+        is_source = changes.reduced(np.logical_and, changes.coefficients > 0, True)
+        turns = self.signs <= np.where(is_source, Sign.FIXED, Sign.ANY)
+        return changes.terms[lacks & ((changes.coefficients < 0) | turns[changes.rows])]
+
 
 def matched(
     slopes: Sums, terms: Terms, bits: np.ndarray, cells: int, stops: bool
@@ -51,7 +58,7 @@ def matched(
         if (rerouted := _rerouted(found, bits, stops)) is None:
             break
         found = rerouted
-    return _netted(found, bits)
+    return _netted(_peeled(found, bits), bits)
 
 
 def pattern_keys(changes: Sums, places: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -136,10 +143,8 @@ def _merged(found: Matched, *labels: np.ndarray) -> Matched:
         loss > 0, loss, changes.reduced(np.maximum, changes.coefficients, 0)
     )
     changes = changes._replace(coefficients=changes.coefficients / unit[changes.rows])
-    multiples, every = (
-        _leads(found.changes) / _leads(changes)[group],
-        np.arange(len(group)),
-    )
+    every = np.arange(len(group))
+    multiples = _leads(found.changes) / _leads(changes)[group]
     rates = found.rates.mapped(len(first), group, every, multiples, _ROUNDING)
     members = Sums.of(len(first), group, every, multiples)
     signs = found.signs[members.terms] * (members.coefficients > 0)
@@ -151,11 +156,13 @@ def _merged(found: Matched, *labels: np.ndarray) -> Matched:
     ).picked(np.flatnonzero(rates.counts))
 
 
+def _lacks(found: Matched, bits: np.ndarray) -> np.ndarray:
+    """For each entry of the changes, whether the rate may not vanish with it."""
+    return found.factors[found.changes.rows] & bits[found.changes.terms] == 0
+
+
 def _demands(found: Matched, bits: np.ndarray) -> np.ndarray:
-    """For each entry of the changes, whether it is a loss that may not vanish."""
-    changes = found.changes
-    lacks = found.factors[changes.rows] & bits[changes.terms] == 0
-    return (changes.coefficients < 0) & lacks
+    return (found.changes.coefficients < 0) & _lacks(found, bits)
 
 
 def _rerouted(found: Matched, bits: np.ndarray, stops: bool) -> Matched | None:
@@ -174,9 +181,8 @@ def _rerouted(found: Matched, bits: np.ndarray, stops: bool) -> Matched | None:
     if not len(gains) or not len(losses):
         return None
     keys = mixed(changes.terms, found.factors[rows])
-    gains = gains[np.argsort(keys[gains], kind="stable")]
-    gains = gains[np.searchsorted(keys[gains], keys[losses]) % len(gains)]
-    fits = keys[gains] == keys[losses]
+    places, fits = looked_up(keys[losses], keys[gains])
+    gains = gains[places]
     if stops:  # The gain's rate must change nothing that the loss's does not.
         others = changes.picked(rows[gains])
         pairs = mixed(rows[losses][others.rows], others.terms)
@@ -196,6 +202,54 @@ def _rerouted(found: Matched, bits: np.ndarray, stops: bool) -> Matched | None:
     return Matched(changes, rates, found.factors, signs).picked(kept)
 
 
+def _partial_flows(found: Matched, bits: np.ndarray) -> np.ndarray:
+    """Flags for the flows that only correct others, as those of a limiter do.
+
+    They may not vanish with what they take, and run both ways.
+    """
+    changes, lines = found.changes, _lines(found.changes)
+    flags = changes.reduced(np.logical_or, changes.coefficients > 0, False)
+    flags &= changes.reduced(np.logical_or, _demands(found, bits), False)
+    rises = _leads(changes) > 0
+    opposed = np.intersect1d(lines[flags & rises], lines[flags & ~rises])
+    return flags & ((found.signs == Sign.ANY) | np.isin(lines, opposed))
+
+
+def _peeled(found: Matched, bits: np.ndarray) -> Matched:
+    """Give a rate of its own to each branch that runs beside a partial flow.
+
+    With constants that are plain numbers, all that is linear in a cell is one term.
+    """
+    changes, count = found.changes, len(found.signs)
+    rows, amounts, partial = (
+        changes.rows,
+        changes.coefficients,
+        _partial_flows(found, bits),
+    )
+    ends = np.flatnonzero((partial & (changes.counts == 2))[rows])
+    is_branch = (amounts > 0) & (~partial & (changes.counts > 2))[rows]
+    if not len(ends) or not len(branches := np.flatnonzero(is_branch)):
+        return found
+    donors = changes.reduced(np.maximum, np.where(amounts < 0, changes.terms, -1), -1)
+    keys = mixed(
+        changes.terms[ends.reshape(-1, 2)[:, ::-1].ravel()], changes.terms[ends]
+    )
+    places, fits = looked_up(
+        mixed(donors[rows[branches]], changes.terms[branches]), keys
+    )
+    branches, ends = branches[fits], ends[places[fits]]
+    shares, every, new = (
+        amounts[branches] / amounts[ends],
+        np.arange(count),
+        count + np.arange(len(ends)),
+    )
+    into, of = np.r_[every, rows[branches], new], np.r_[every, rows[ends], rows[ends]]
+    factors = np.r_[np.ones(count), -shares, shares]
+    changes = changes.mapped(count + len(new), into, of, factors, _ROUNDING)
+    found = found.picked(np.r_[every, rows[branches]])._replace(changes=changes)
+    return found.picked(np.flatnonzero(changes.counts))
+
+
 def _netted(found: Matched, bits: np.ndarray) -> Matched:
     """One rate for each direction, but one for both where a part is no flow by itself.
 
@@ -206,6 +260,7 @@ def _netted(found: Matched, bits: np.ndarray) -> Matched:
     doubtful |= found.signs == Sign.ANY
     kinds = mixed(lines, found.factors)
     nets = np.isin(kinds, kinds[doubtful])
+    nets |= np.isin(lines, lines[_partial_flows(found, bits)])
     # A gain that vanishes with its own species is a proper loss if it turns negative.
     own = found.factors & changes.reduced(np.bitwise_or, bits[changes.terms], 0)
     labels = np.where(nets, lines, mixed(_directions(changes), own))

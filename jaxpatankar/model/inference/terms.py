@@ -52,6 +52,13 @@ def mixed(*parts: np.ndarray) -> np.ndarray:
     return key
 
 
+def looked_up(wanted: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first place of each wanted key among some others, and whether it has one."""
+    order = np.argsort(keys, kind="stable")
+    places = order[np.searchsorted(keys[order], wanted) % len(keys)]
+    return places, keys[places] == wanted
+
+
 def key_of_text(text: str) -> np.ndarray:
     """One key."""
     digest = hashlib.blake2b(text.encode(), digest_size=8).digest()

@@ -168,3 +168,32 @@ def test_a_forcing_of_both_signs_joins_no_cells():
     wave = np.sin(np.arange(3000.0) + 1)
     _, ends = moves(lambda t, y, k: k[0] * wave - y, 3000)
     assert all(-1 in pair for pair in ends)
+
+
+@pytest.mark.parametrize("traced", [True, False])
+def test_a_limited_flux_is_one_flow_with_the_terms_beside_it(traced):
+    def slope(t, y, k):
+        speed, mixing = k[:2] if traced else (0.7, 0.0125)
+        behind, ahead = y - jnp.roll(y, 1), jnp.roll(y, -1) - y
+        rise = jnp.maximum(behind * ahead, 0) / (behind + ahead + 1e-30)
+        flux = speed * (y + rise) - mixing * ahead
+        return jnp.roll(flux, 1) - flux
+
+    assert len(moves(slope, 60)[0].stoichiometry) == 2 * 60
+
+
+@pytest.mark.filterwarnings("error:.*went below zero", "ignore:The fixed steps")
+@pytest.mark.parametrize("scheme", [None, jp.MPRK43I()], ids=["default", "MPRK43I"])
+def test_the_rounding_of_a_limiter_takes_no_cell_below_zero(scheme):
+    def slope(t, y, _):
+        behind, ahead = y - jnp.roll(y, 1), jnp.roll(y, -1) - y
+        rises = behind * ahead > 0
+        flux = y + jnp.where(
+            rises, behind * ahead / jnp.where(rises, behind + ahead, 1), 0
+        )
+        return jnp.roll(flux, 1) - flux
+
+    y0 = 1.0 * (abs(np.arange(200) - 60) < 20)
+    ys = jp.solve(jp.ODE(slope), y0, [0, 20, 40], scheme=scheme, dt=0.2).ys
+    assert ys.min() >= 0
+    np.testing.assert_allclose(ys[-1] @ np.arange(200) / y0.sum(), 100, rtol=1e-3)
