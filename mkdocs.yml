@@ -18,11 +18,14 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            # The fields of an Equinox module are its parameters.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - Overview: index.md
+  - Solving a plain dy/dt: odes.md
   - Stating a model: models.md
   - Reactions: reactions.md
   - Model files: model-files.md

@@ -48,6 +48,7 @@ def _of_species(description: Description) -> sparse.csr_array:
 
 def _needs(description: Description) -> sparse.csr_array:
     """For each rate, the species that it reads or takes."""
+    assert description.reads is not None
     takes = description.stoichiometry.change.minimum(0)
     return (description.reads - takes) @ _of_species(description)
 

@@ -78,7 +78,7 @@ def released(
     # A `while_loop` would rule out reverse mode through a single step.
     none, turns = tuple(map(jnp.zeros_like, falls)), np.tile(shares, _MOST_ROUNDS)
     left = jnp.where(in_any_member(_any(falls)), jnp.int32(len(shares)), 0)
-    return lax.scan(turn, (none, left), turns)[0][0]
+    return lax.scan(turn, (none, left), jnp.asarray(turns))[0][0]
 
 
 def error_of_release(

@@ -71,6 +71,8 @@ class Network(NamedTuple):
     dosed: int | None
     varies_amounts: bool
     """If not, derivatives are by the constants alone, and zeros stay zeros."""
+    as_ode: bool = False
+    """Whether the solve gets only its dy/dt."""
 
 
 class Model(NamedTuple):
@@ -162,11 +164,21 @@ def solution(network, model):
             found[flow.src, flow.dst] += rate
         return found
 
+    def slope(t, y, model):
+        found = collections.defaultdict(float)
+        for (src, dst), rate in flows(t, y, model).items():
+            found[src] -= rate
+            found[dst] += rate
+        return [found[k] for k in range(network.size)]
+
     doses = (
         [] if network.dosed is None else [(model.times[1], {network.dosed: model.dose})]
     )
     options = {"doses": doses, "max_steps": MOST_STEPS, "throw": False}
     system = jp.Flows(flows, reversible=any(x.law == "growth" for x in network.flows))
+    if network.as_ode:
+        stops = any(x.law in DEMANDS for x in network.flows)
+        system = jp.ODE(slope, when_empty="stop" if stops else "follow")
     return jp.solve(system, model.y0, TS, model, **options)
 
 
@@ -460,10 +472,10 @@ def verdicts(network, draws, exact, precision):
         yield values, gradient
 
 
-def trial(seed, count):
+def trial(seed, count, as_ode=False):
     """A network, some models with their directions, and the references for those."""
     random = np.random.default_rng(seed)
-    network = random_network(random, seed >= FIRST_EDGY)
+    network = random_network(random, seed >= FIRST_EDGY)._replace(as_ode=as_ode)
     draws = [random_model(network, random) for _ in range(count)]
     return network, draws, [references(network, *draw) for draw in draws]
 
@@ -474,9 +486,10 @@ def main():
     parser.add_argument("--networks", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--ode", action="store_true", help="as a plain dy/dt")
     options, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     for seed in range(options.first, options.first + options.networks):
-        case = trial(seed, options.draws)
+        case = trial(seed, options.draws, options.ode)
         for precision in RTOLS:
             for k, pair in enumerate(verdicts(*case, precision)):
                 for what, (outcome, excess) in zip(("values", "gradient"), pair):

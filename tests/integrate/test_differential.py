@@ -7,10 +7,16 @@ from .random_models import random_model, random_network, references, trial, verd
 
 
 @pytest.mark.parametrize(
-    ("seed", "precision"), [(1, "float64"), (2, "float32"), (1006, "float64")]
+    ("seed", "precision", "as_ode"),
+    [
+        (1, "float64", False),
+        (2, "float32", False),
+        (1006, "float64", False),
+        (3, "float64", True),
+    ],
 )
-def test_a_solve_and_its_gradient_agree_with_radau(seed, precision):
-    found = verdicts(*trial(seed, 12), precision)
+def test_a_solve_and_its_gradient_agree_with_radau(seed, precision, as_ode):
+    found = verdicts(*trial(seed, 12, as_ode), precision)
     outcomes = [x.outcome for pair in found for x in pair]
     assert set(outcomes) <= {"right", "flagged", "no reference"}
     assert outcomes.count("right") >= 20

@@ -148,3 +148,25 @@ def test_an_unknown_policy_is_refused(kind):
 def test_a_patankar_scheme_says_how_to_get_a_model_that_it_takes():
     with pytest.raises(ValueError, match="when_empty='stop'"):
         solved(jp.Reactions(TEXT), scheme=jp.MPRK22())
+
+
+@pytest.mark.parametrize("form", ["text", "dy/dt"])
+def test_a_rate_that_a_constant_reverses_goes_on_where_a_species_runs_dry(form):
+    def slope(t, y, p):
+        return {"A": -p["d"], "B": p["d"] - p["k"] * y["B"]}
+
+    text = "A -> B ; d\nB -> ; k * B\nd = 1\nk = 1"
+    kind, model = (jp.Reactions, text) if form == "text" else (jp.ODE, slope)
+    system = kind(model, when_empty="stop")
+
+    def end(d):
+        args = {"d": d, "k": -0.5}
+        return jp.solve(system, {"A": 1.0, "B": 0.0}, [0, 2], args, rtol=1e-8).ys["B"][
+            -1
+        ]
+
+    def exact(d):
+        return 2 * d * (jnp.exp(1.0) - jnp.exp(1 - 0.5 / d))
+
+    found, right = (jax.value_and_grad(f)(0.8) for f in (end, exact))
+    np.testing.assert_allclose(found, right, rtol=1e-6)

@@ -73,7 +73,7 @@ def analyse(
             rates = Traced.of(demands.limited, rates.packing, ())
     kinks = Input.TIME if adaptive else Input.NONE
     rates, switching, unwatched = _with_switches(
-        rates, description.signed, kinks, follows
+        rates, description.signed, kinks, either_way
     )
     return Analysis(
         dataclasses.replace(description, rates=rates),

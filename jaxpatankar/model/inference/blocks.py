@@ -33,7 +33,7 @@ class Blocks(NamedTuple):
 
 @known_as(Kind.SMOOTH)
 def snapped(net: Array, gains: Array) -> Array:
-    """A difference, or zero if it is only rounding. That must not give it a direction."""
+    """A difference, or zero if it is only rounding, which must start no flow."""
     noise = _ROUNDING_UNITS * jnp.finfo(net.dtype).eps * gains
     return net - lax.stop_gradient(jnp.where((net < noise) == (net > -noise), net, 0))
 

@@ -31,7 +31,7 @@ class Matched(NamedTuple):
         return Matched(*sums, self.factors[rows], self.signs[rows])
 
     def overdrawn(self, bits: np.ndarray) -> np.ndarray:
-        """The components that may lose while empty. Flows have their usual direction."""
+        """The components that may lose while empty, if no constant turns a flow."""
         changes, lacks = self.changes, _lacks(self, bits)
         is_source = changes.reduced(np.logical_and, changes.coefficients > 0, True)
         turns = self.signs <= np.where(is_source, Sign.FIXED, Sign.ANY)
