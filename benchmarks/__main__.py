@@ -53,6 +53,7 @@ FILES = {
     "command": Part("waiting.command", "a second `jaxpatankar run`", ("models",)),
     "cache": Part("waiting.first_calls", "first calls", ("models", "code", "only")),
     "steps": Part("tolerances.steps", "the default atol against the best", ("models",)),
+    "continued": Part("tolerances.continued", "a day in 96 calls", ("models",)),
     "equal": Part("tolerances.equal_errors", "at equal errors", ("models", "code")),
     "suite": Part("model_files.suite", "the SBML Test Suite", _FILES),
 }

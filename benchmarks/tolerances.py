@@ -6,6 +6,7 @@ the largest. The reference is a solve at `rtol=1e-10`.
 
 import csv
 import functools
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 import real_models
 from measure import report, use_cores, warm
+from networks import DAY
 from waiting import HERE, ROUNDS, in_checkout
 from workloads import workloads
 
@@ -121,3 +123,17 @@ def equal_errors(models: Path, code: Path) -> None:
             target = ">= 1.3" if name == "SAPRC-99" else ">= 1"
             detail = f"{1e3 * ours:.3g} ms against {1e3 * theirs:.3g} ms"
             report(f"{name}, at an error of {error:.0e}", theirs / ours, target, detail)
+
+
+def continued(models: Path) -> None:
+    print("\nSteps of SAPRC-99 for a day in 96 calls, over one solve with those stops")
+    task, ts = real_models.task(models, "saprc99"), np.linspace(0, DAY, 97) + DAY / 2
+    for label, options in (("rtol 1e-3, atol 1", task.options), ("by default", {})):
+        whole = jp.solve(task.system, None, ts, interpolate=False, **options)
+        y, step, tried = None, None, 0
+        for span in itertools.pairwise(ts):
+            sol = jp.solve(task.system, y, span, first_step=step, **options)
+            y, step = sol.y_end, sol.next_step
+            tried += sol.stats.steps + sol.stats.rejected
+        fewest = whole.stats.steps + whole.stats.rejected
+        report(label, tried / fewest, "<= 1.5", f"{tried} against {fewest}")

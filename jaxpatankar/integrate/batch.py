@@ -15,6 +15,7 @@ from .._types import (
     Dose,
     LinearSolver,
     Number,
+    Numbers,
     State,
     Times,
     Tolerance,
@@ -44,6 +45,7 @@ def solve_batch(
     dt: Number | None = None,
     rtol: Tolerance | None = None,
     atol: Tolerance | None = None,
+    first_step: Numbers | None = None,
     max_steps: int | None = None,
     jump_ts: Times | None = None,
     doses: Iterable[Dose] | None = None,
@@ -68,6 +70,7 @@ def solve_batch(
         args: The parameters.
         in_axes: The axes of `(y0, args)` that hold the members, as in `jax.vmap`. Use
             `(None, 0)` for one initial state and many parameters.
+        first_step: One for all members, or one for each.
         throw: Whether to raise an error if any member fails.
 
     Returns:
@@ -78,7 +81,10 @@ def solve_batch(
     y0 = checked_state(system, y0, "y0", args)
     members = _members((y0, args), in_axes)
     require_start(system, members.shared[0], "y0")
-    settings = checked_settings(float_type(y0), ts, options)
+    settings = checked_settings(float_type(y0), ts, options, members.size)
+    if (first := settings.first_step) is not None and first.ndim:
+        members = members._replace(first_steps=first)
+        settings = settings._replace(first_step=None)
     type(system).review(system, y0, args, settings.dosed)
     try:
         solution = solve_members(system, settings, members)

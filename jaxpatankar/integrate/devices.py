@@ -15,7 +15,7 @@ from .._jit.compiled import call_compiled
 from .._pytrees import split
 from ..systems.base import System
 from .member import solve_member
-from .options import Settings
+from .options import Checked, Settings
 from .solution import Solution
 
 
@@ -25,6 +25,13 @@ class Members(NamedTuple):
     shared: PyTree
     own: PyTree
     """Arrays with the members along their first axis."""
+    first_steps: Checked | None = None
+    """If each has its own."""
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return len(jax.tree.leaves(self.own)[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,15 +48,12 @@ def solve_members(system: System, settings: Settings, members: Members) -> Solut
     return call_compiled(fn, setup, members, settings.why_plain, settings.widens)
 
 
-def _count(own: PyTree) -> int:
-    return len(jax.tree.leaves(own)[0])
-
-
 def _on_one_device(system: System, settings: Settings, members: Members) -> Solution:
-    def member(own: PyTree) -> Solution:
-        return solve_member(system, settings, *eqx.combine(members.shared, own))
+    def member(own: PyTree, first: Checked | None) -> Solution:
+        chosen = settings if first is None else settings._replace(first_step=first)
+        return solve_member(system, chosen, *eqx.combine(members.shared, own))
 
-    return jax.vmap(member)(members.own)
+    return jax.vmap(member)(members.own, members.first_steps)
 
 
 def _device_layout(own: PyTree) -> _Layout | None:
@@ -70,7 +74,7 @@ def _device_layout(own: PyTree) -> _Layout | None:
     devices = jax.local_devices(backend=default_platform())
     if not is_eager() or any(isinstance(x, Array) and x.committed for x in leaves):
         return None
-    if 1 < len(devices) <= _count(own):
+    if 1 < len(devices) <= len(leaves[0]):
         mesh = Mesh(devices, ("members",), axis_types=(AxisType.Auto,))
         return _Layout(mesh, "members")
     return None
@@ -79,7 +83,8 @@ def _device_layout(own: PyTree) -> _Layout | None:
 def _on_devices(
     system: System, settings: Settings, layout: _Layout, members: Members
 ) -> Solution:
-    count, spec, own = _count(members.own), PartitionSpec(layout.axes), members.own
+    count, spec = members.size, PartitionSpec(layout.axes)
+    own = members.own, members.first_steps
     if spare := -count % layout.mesh.size:
         rows = jnp.arange(count + spare)
         own = jax.tree.map(lambda x: jnp.take(x, rows, axis=0, mode="clip"), own)
@@ -90,7 +95,7 @@ def _on_devices(
 
     def local(arrays: list[Array], own: PyTree) -> Solution:
         system, settings, shared = skeleton.fill(arrays)
-        return _on_one_device(system, settings, Members(shared, own))
+        return _on_one_device(system, settings, Members(shared, *own))
 
     results = jax.shard_map(
         local,

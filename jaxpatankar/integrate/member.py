@@ -41,9 +41,12 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
     if packing.dtype != settings.precision:
         result = _within_range(result, ivp.y0, settings.precision)
     error, doubtful = result.accuracy or (None, None)
-    errors = error, lax.stop_gradient(result.global_error)
-    floats = ts, ys, result.details, errors, result.t_end, result.y_end
-    ts, ys, details, (error, global_error), t_end, y_end = jax.tree.map(
+    next_step = jax.tree.map(
+        lambda x: jnp.where(result.code == 0, x, jnp.nan), result.next_step
+    )
+    still = error, *lax.stop_gradient((result.global_error, next_step))
+    floats = ts, ys, result.details, still, result.t_end, result.y_end
+    ts, ys, details, (error, global_error, next_step), t_end, y_end = jax.tree.map(
         lambda x: x.astype(settings.precision), floats
     )
     return Solution(
@@ -53,6 +56,7 @@ def solve_member(system: System, settings: Settings, y0: State, args: Args) -> S
         Status(result.code, details, _circumstances(system, settings, ivp)),
         Stats(result.steps, result.rejected, error, doubtful, global_error),
         t_end,
+        next_step,
         y_end,
         _ran_dry(ivp.model, result),
         result.below_zero,
@@ -95,6 +99,7 @@ def _circumstances(system: System, settings: Settings, ivp: IVP) -> Circumstance
     traits = {
         "adaptive": adapts,
         "slow if stiff": adapts and not ivp.scheme.uses_jacobian,
+        "continued": settings.first_step is not None,
         "dense": settings.linear_solver == "dense",
         "events": bool(ivp.events),
         "timed": ivp.model.rates.uses_time,

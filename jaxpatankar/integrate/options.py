@@ -16,6 +16,7 @@ from .._types import (
     Dose,
     LinearSolver,
     Number,
+    Numbers,
     Species,
     Times,
     Tolerance,
@@ -57,6 +58,7 @@ class Settings(NamedTuple):
     atol: Tolerance | None
     may_be_relative: bool
     """Whether some `atol` may be zero."""
+    first_step: Checked | None
     max_steps: Checked | None
     jump_ts: Checked | None
     doses: Doses | None
@@ -83,6 +85,7 @@ class Options(TypedDict):
     dt: Number | None
     rtol: Tolerance | None
     atol: Tolerance | None
+    first_step: Numbers | None
     max_steps: int | None
     jump_ts: Times | None
     doses: Iterable[Dose] | None
@@ -99,8 +102,13 @@ def options_among(arguments: Mapping[str, object]) -> Options:
     return cast(Options, {name: arguments[name] for name in Options.__annotations__})
 
 
-def checked_settings(dtype: np.dtype, ts: Times, options: Options) -> Settings:
-    """Make arrays of the options, which are complete, and check what is known."""
+def checked_settings(
+    dtype: np.dtype, ts: Times, options: Options, members: int | None = None
+) -> Settings:
+    """Make arrays of the options, which are complete, and check what is known.
+
+    A batch gives the number of its `members`.
+    """
     if type(ts) in (list, tuple) and _NUMBERS.issuperset(map(type, cast(list, ts))):
         ts = np.array(ts)
     if (
@@ -109,7 +117,7 @@ def checked_settings(dtype: np.dtype, ts: Times, options: Options) -> Settings:
         and _PLAIN.issuperset(map(type, options.values()))
     ):
         return _plain_settings(dtype, ts.tobytes(), ts.dtype, **cast(dict, options))
-    return _checked(dtype, ts, options)
+    return _checked(dtype, ts, options, members)
 
 
 @functools.lru_cache(maxsize=16, typed=True)
@@ -120,7 +128,9 @@ def _plain_settings(
     return _checked(dtype, np.frombuffer(ts, kind), options)
 
 
-def _checked(dtype: np.dtype, ts: Times, options: Options) -> Settings:
+def _checked(
+    dtype: np.dtype, ts: Times, options: Options, members: int | None = None
+) -> Settings:
     scheme, dt, rtol = options["scheme"], options["dt"], options["rtol"]
     _check_method(scheme, dt is None, options["autodiff"])
     ts = _checked_ts(ts, dtype)
@@ -137,6 +147,7 @@ def _checked(dtype: np.dtype, ts: Times, options: Options) -> Settings:
         as_state(default_rtol(dtype) if rtol is None else rtol, "rtol"),
         atol,
         any(x is None or not x.all() for x in map(on_host, jax.tree.leaves(atol))),
+        _checked_first_step(options["first_step"], dt is None, members),
         _checked_max_steps(options["max_steps"]),
         _checked_jumps(options["jump_ts"]),
         Doses.gather(options["doses"]),
@@ -234,6 +245,24 @@ def _checked_dt(given: Number | None, ts: Checked) -> Checked | None:
                 "leave it out for adaptive steps."
             )
     return dt if isinstance(dt, Array) else dt.astype(float)
+
+
+def _checked_first_step(
+    given: Numbers | None, adapts: bool, members: int | None
+) -> Checked | None:
+    if given is None:
+        return None
+    if not adapts:
+        raise ValueError("`first_step` is for adaptive steps. Leave out it or `dt`.")
+    first = as_numbers(given, "first_step")
+    size = None if first.ndim else on_host(first)
+    if first.shape not in ((), (members,)) or (size is not None and not size > 0):
+        each = f", or one for each of the {members} members" * bool(members)
+        raise ValueError(
+            f"`first_step` must be a positive number{each}, but got {given}. Give the "
+            "`next_step` of a solve that succeeded, or leave it out."
+        )
+    return first if isinstance(first, Array) else first.astype(float)
 
 
 def _checked_max_steps(given: Number | None) -> Checked | None:

@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._backend import default_platform
 from .._types import Args, State
@@ -123,14 +123,17 @@ def _controller(
     assert scheme.embedded_order is not None
     rtol = packing.spread(settings.rtol, "rtol")
     atol = None if settings.atol is None else packing.spread(settings.atol, "atol")
-    forced = settings.interpolate and model.rates.uses_time
+    first = settings.first_step
+    forced = settings.interpolate and model.rates.uses_time and first is None
+    if first is not None:
+        first = lax.stop_gradient(jnp.asarray(first, packing.dtype))
     repeats = atol is None and isinstance(scheme, RosenbrockPatankar)
     strictness = jnp.int32(Strictness.PLAIN) if repeats else None
     fixed = settings.precision, packing, model.choice, model.facts.regrowth
     tolerances = Tolerances(rtol, largest(rtol), atol, *fixed, strictness)
     order, span = scheme.embedded_order, ts[-1] - ts[0]
     outputs = ts - ts[0] if settings.may_be_relative else None
-    return AdaptiveSteps(tolerances, order, span, forced, outputs)
+    return AdaptiveSteps(tolerances, order, span, forced, outputs, first)
 
 
 def _require_float64(model: Model, events: Events | None) -> None:

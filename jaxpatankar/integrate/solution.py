@@ -61,6 +61,8 @@ class Solution(eqx.Module):
         stats: The numbers of steps, and estimates of the error.
         t_end: The time at which the solve ended: at the last output, an event or a
             failure.
+        next_step: The `first_step` for a solve that goes on from there. It is NaN
+            after a failure, and `None` for fixed steps.
     """
 
     ts: Float[Array, "*members times"]
@@ -69,6 +71,7 @@ class Solution(eqx.Module):
     status: Status
     stats: Stats
     t_end: Float[Array, "*members"] | None = None
+    next_step: Float[Array, "*members"] | None = eqx.field(default=None, repr=False)
     # Each array that a jitted call returns costs microseconds, so these stay stacked.
     _y_end: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
     _ran_dry: Bool[Array, "..."] | None = eqx.field(default=None, repr=False)

@@ -38,6 +38,7 @@ def solve(
     dt: Number | None = None,
     rtol: Tolerance | None = None,
     atol: Tolerance | None = None,
+    first_step: Number | None = None,
     max_steps: int | None = None,
     jump_ts: Times | None = None,
     doses: Iterable[Dose] | None = None,
@@ -74,6 +75,8 @@ def solve(
         atol: The absolute tolerance, likewise. By default it follows the scale of the
             solution, and the default scheme solves again more strictly if
             `stats.global_error` is over 100 `rtol`. A direct call warns if it stays so.
+        first_step: The length of the first adaptive step to try. To continue a solve,
+            give its `next_step`, with its `y_end` as `y0`.
         max_steps: The most steps to try in a pass. By default, adaptive steps get a
             million plus one for each stop, and fixed steps have no limit.
         jump_ts: Times at which the rates jump. Comparisons of t are found without it.

@@ -42,12 +42,16 @@ class Controller(eqx.Module, Generic[ControlState]):
         """The square of an error in the step from `y` to `new`, over the tolerance."""
         return jnp.zeros(())
 
+    def next_step(self, state: ControlState) -> Array | None:
+        """The step with which another call could go on, if steps adapt."""
+        return None
+
     def accuracy(self, state: ControlState) -> Accuracy | None:
         """What the error estimates say, if the steps take no notice of them."""
         return None
 
     @abc.abstractmethod
-    def check(self, stops: Stops) -> tuple[Array, StatusCode]:
+    def check(self, stops: Stops) -> tuple[Array, Array | StatusCode]:
         """Whether the settings make sense, and what to report if they do not."""
 
     @abc.abstractmethod

@@ -90,13 +90,18 @@ class AdaptiveSteps(Controller[_Adaptive]):
     span: Array
     """The length of the solve."""
     forced: bool = eqx.field(static=True)
-    """Whether the rates depend on t, and no output ends a step."""
+    """Whether the rates depend on t, no output ends a step, and no call came before."""
     outputs: Array | None
     """Their times since the start, if some `atol` may be zero."""
+    first_step: Array | None
     adapts: ClassVar[bool] = True
 
-    def check(self, stops: Stops) -> tuple[Array, StatusCode]:
-        return self.tolerances.are_valid(), StatusCode.BAD_TOLERANCE
+    def check(self, stops: Stops) -> tuple[Array, Array | StatusCode]:
+        valid = self.tolerances.are_valid()
+        if self.first_step is None:
+            return valid, StatusCode.BAD_TOLERANCE
+        code = jnp.where(valid, StatusCode.BAD_DT, StatusCode.BAD_TOLERANCE)
+        return valid & (self.first_step > 0), code
 
     def start(self, model: Model, y: Vector, stops: Stops) -> _Adaptive:
         span, dtype = self.span, y[0].dtype
@@ -113,10 +118,12 @@ class AdaptiveSteps(Controller[_Adaptive]):
             sizes = tuple(
                 jnp.where(x > 0, x, d.max(0)) for x, d in zip(sizes, stops.dose)
             )
-        highest = self.tolerances.highest_floors(sizes)
+        highest = self.tolerances.highest_floors(sizes, self.first_step is not None)
         state = _Adaptive(
             zero, zero, dt, jnp.float32(_LOG_TARGET), scale, highest, zero
         )
+        if self.first_step is not None:
+            return state._replace(dt=self.first_step)
         if model.facts.regrowth is None or self.tolerances.atol is not None:
             return state
         growth = _growth_from_zero(model, stops.start[0], y, slope, self.floors(state))
@@ -138,6 +145,10 @@ class AdaptiveSteps(Controller[_Adaptive]):
 
     def limited(self, state: _Adaptive, longest: Array) -> _Adaptive:
         return state._replace(dt=at_most(state.dt, longest))
+
+    def next_step(self, state: _Adaptive) -> Array:
+        # A solve over no time has learnt of no limit.
+        return jnp.where(state.dt > 0, state.dt, jnp.inf)
 
     def floors(self, state: _Adaptive) -> Vector:
         """The amounts below which errors are absolute, in any units if all are zero."""

@@ -23,6 +23,8 @@ DEPTH, _DEPTH_IN_SPACE = 1e-8, 1e-6
 # They are also resolved to well below the amounts that the user gave, unless those are
 # further apart than a molecule is from a mole twice over, and so only remnants.
 _BELOW_SEEDS, _DEEPEST_SEED = 1e-3, 1e-48
+# What an earlier call has left is mostly remnants, which it did not resolve itself.
+_DEEPEST_IF_CONTINUED = 1e-15
 # A faint species that rises no faster than this power of time is filled by others,
 # which soon dilutes its errors. They may be 30 times larger, and up to 1000 times in
 # the first instants of a solve. On POLLU that saves two steps in five.
@@ -97,12 +99,14 @@ class Tolerances(eqx.Module):
             good &= jnp.all((atol >= 0) & ((rtol >= least) | (rtol == 0) & (atol > 0)))
         return good
 
-    def highest_floors(self, given: Vector) -> Vector | None:
+    def highest_floors(self, given: Vector, continues: bool) -> Vector | None:
         """A bound on each floor, from the amount that a species starts with or gets."""
         if self.atol is not None or self.choice.spatial:
             return None
         seed = -largest(tuple(jnp.where(x > 0, -x, -jnp.inf) for x in given))
-        deepest = _DEEPEST_SEED * largest(given)
+        deepest = (_DEEPEST_IF_CONTINUED if continues else _DEEPEST_SEED) * largest(
+            given
+        )
         return tuple(
             _BELOW_SEEDS * at_least(jnp.where(x > 0, x, seed), deepest) for x in given
         )

@@ -51,6 +51,7 @@ class Result(NamedTuple):
     global_error: Array | None
     strictness: Array | None
     """That of the pass that counts, if there can be several."""
+    next_step: Array | None
 
 
 def integrate(
@@ -91,6 +92,7 @@ def integrate(
         rows,
         None if error is None else jnp.where(end.code == 0, error, jnp.nan),
         strictness,
+        lax.stop_gradient(ivp.controller.next_step(end.control)),
     )
 
 

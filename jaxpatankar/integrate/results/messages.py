@@ -45,7 +45,7 @@ _CAUSES = {
     StatusCode.MAX_STEPS: "The solve used up `max_steps`{when}{fastest}",
     StatusCode.BAD_Y0: "`y0` has a negative, NaN or infinite entry for {species}",
     StatusCode.BAD_TS: "`ts` decreases or is not finite",
-    StatusCode.BAD_DT: "`dt` is not positive, or would need over a billion steps",
+    StatusCode.BAD_DT: "{step}",
     StatusCode.BAD_TOLERANCE: (
         "`rtol` or `atol` is negative, or below the precision of the state"
     ),
@@ -201,6 +201,9 @@ def message_for(
         flow_or_species=flow or species or "A rate or the state",
         fastest=f", with {species} changing fastest" if species else "",
         species=species or "a species",
+        step="`first_step` is not positive"
+        if "continued" in call.traits
+        else "`dt` is not positive, or would need over a billion steps",
     )
     return " ".join(
         [f"{cause}.", *_state(code, places[3:], call), *_remedies(code, call)]
