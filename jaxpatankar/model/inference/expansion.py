@@ -97,8 +97,8 @@ class Expansion(Pass[Value]):
             return sums
         wanted, parts, rows = self.terms.wholes(sums), [sums], np.arange(len(missing))
         for x in self._computed:
-            if not missing.any():
-                break
+            if not np.isin(x.sums.counts, sums.counts[missing]).any():
+                continue
             own = self.terms.wholes(x.sums)
             places, is_there = looked_up(wanted["key"], own["key"])
             if (hits := missing & is_there).any():

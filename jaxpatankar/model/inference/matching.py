@@ -25,9 +25,9 @@ class Matched(NamedTuple):
     """As in `TERM`, like `signs`."""
     signs: np.ndarray
 
-    def picked(self, rows: np.ndarray) -> "Matched":
-        """Some of the rates."""
-        sums = self.changes.picked(rows), self.rates.picked(rows)
+    def picked(self, rows: np.ndarray, changes: Sums | None = None) -> "Matched":
+        """Some of the rates, with their own changes or with others."""
+        sums = changes or self.changes.picked(rows), self.rates.picked(rows)
         return Matched(*sums, self.factors[rows], self.signs[rows])
 
     def overdrawn(self, bits: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def _split(found: Matched, flags: np.ndarray, labels: np.ndarray) -> Matched:
     keys = mixed(rows, labels * flags[rows])
     _, first, parts = np.unique(keys, return_index=True, return_inverse=True)
     changes = Sums.of(len(first), parts, components, amounts)
-    return found.picked(rows[first])._replace(changes=changes)
+    return found.picked(rows[first], changes)
 
 
 def _local(found: Matched, cells: int) -> Matched:
@@ -246,7 +246,7 @@ def _peeled(found: Matched, bits: np.ndarray) -> Matched:
     into, of = np.r_[every, rows[branches], new], np.r_[every, rows[ends], rows[ends]]
     factors = np.r_[np.ones(count), -shares, shares]
     changes = changes.mapped(count + len(new), into, of, factors, _ROUNDING)
-    found = found.picked(np.r_[every, rows[branches]])._replace(changes=changes)
+    found = found.picked(np.r_[every, rows[branches]], changes)
     return found.picked(np.flatnonzero(changes.counts))
 
 

@@ -137,7 +137,7 @@ class Terms:
         self._ends = [1]
 
     def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
-        return self._table[numbers]
+        return self._table.take(numbers)  # Indexing is slow for records.
 
     def add(self, array: ArrayLike, terms: np.ndarray) -> Sums:
         """Note what each entry of an array is, and give those as sums."""
@@ -204,7 +204,7 @@ class Terms:
             found[some] = own
             return found
         found[some] = own[np.lexsort((-own["rank"], rows))[sums.starts[some]]]
-        lead = found[rows]
+        lead = found.take(rows)
         parts = mixed(own["key"] - lead["key"], rounded(own["scale"] / lead["scale"]))
         signs = sums.reduced(np.minimum, own["sign"], 0) * ~self.are_differences(sums)
         varies = sums.reduced(np.logical_or, own["varies"], False)

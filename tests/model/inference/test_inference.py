@@ -165,8 +165,8 @@ def test_cells_that_exchange_nothing_stay_apart():
 
 
 def test_a_forcing_of_both_signs_joins_no_cells():
-    wave = np.sin(np.arange(3000.0) + 1)
-    _, ends = moves(lambda t, y, k: k[0] * wave - y, 3000)
+    wave = np.sin(np.arange(1e5) + 1)
+    _, ends = moves(lambda t, y, k: k[0] * wave - y, len(wave))
     assert all(-1 in pair for pair in ends)
 
 
