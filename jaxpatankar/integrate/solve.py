@@ -53,8 +53,8 @@ def solve(
     """Integrate a system. No amount turns negative or is lost, at any step size.
 
     Only `signed` components can be negative, and species from which the equations take
-    while they are empty, if the system has `when_empty="follow"`, as `Reactions` has by
-    default. A direct call warns if one of those goes below zero.
+    while they are empty, if the system has `when_empty="follow"`, as `ODE` and
+    `Reactions` have by default. A direct call warns if one of those goes below zero.
 
     The first call compiles. Later calls with the same system and shapes do not.
 
