@@ -76,7 +76,8 @@ def _sums(description: Description, columns: np.ndarray) -> Iterator[str]:
     labels, within = conserved.sets
     for law in conserved.laws:
         factors = np.zeros(len(labels))
-        factors[list(law)] = [x / max(map(abs, law.values())) for x in law.values()]
+        largest = max(map(abs, law.values()))
+        factors[list(law)] = [x / largest for x in law.values()]
         weights = factors[labels] * within
         own = np.flatnonzero(weights)
         weights = weights[own] / abs(weights[own]).min()

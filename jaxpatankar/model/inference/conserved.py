@@ -20,7 +20,7 @@ from ...mechanisms.pools import MAX_SPREAD, pools_of
 from .matching import pattern_keys
 from .sums import Sums
 
-# With more sets than this, none is searched for a sum.
+# With more sets than this, only the sum over all of them is tried.
 _MOST_SETS = 500
 # A weight is first tried as a fraction with such a denominator, if it is so near one.
 _LARGEST_DENOMINATOR, _NEAR = 1000, 1e-7
@@ -49,9 +49,8 @@ class Conserved:
         if not _balances(links, weights, self.rounding).all():
             weights = _harmonic(links, donors, labels)
         fails = ~((weights > MAX_SPREAD**-0.5) & (weights < MAX_SPREAD**0.5))
-        fails[donors[~_balances(links, np.where(fails, 1, weights), self.rounding)]] = (
-            True
-        )
+        holds = _balances(links, np.where(fails, 1, weights), self.rounding)
+        fails[donors[~holds]] = True
         alone = np.isin(labels, labels[fails])
         labels = np.where(alone, -1 - np.arange(len(labels)), labels)
         return np.unique(labels, return_inverse=True)[1], np.where(alone, 1, weights)
@@ -65,21 +64,20 @@ class Conserved:
         masses = own.data * weights[own.col]
         net = Sums.of(own.shape[0], own.row, labels[own.col], masses, self.rounding)
         net = net.picked(np.flatnonzero(net.counts))
-        ratios = (
-            net.coefficients
-            / net.reduced(np.maximum, abs(net.coefficients), 1)[net.rows]
-        )
+        largest = net.reduced(np.maximum, abs(net.coefficients), 1)
+        ratios = net.coefficients / largest[net.rows]
         first = np.unique(pattern_keys(net, net.terms, ratios), return_index=True)[1]
-        return from_entries((len(net.counts), count), net.rows, net.terms, ratios)[
-            np.sort(first)
-        ].toarray()
+        every = from_entries((len(net.counts), count), net.rows, net.terms, ratios)
+        return every[np.sort(first)].toarray()
 
     @functools.cached_property
     def laws(self) -> list[Amounts]:
         """A basis of the conserved sums of the sets, as in `conservation_laws`."""
+        labels, weights = self.sets
+        own = np.unique(labels[~self.signed])
         if (network := self._network) is None:
-            return []
-        own = np.unique(self.sets[0][~self.signed])
+            is_closed = _balances(self._amounts, weights, self.rounding).all()
+            return [dict.fromkeys(own.tolist(), Fraction(1))] if is_closed else []
         basis = _null_space(network[:, own], self.rounding)
         return invariants.simplified(
             [{int(own[k]): x for k, x in law.items()} for law in basis]
@@ -93,9 +91,8 @@ class Conserved:
         changes = [{int(k): Fraction(x[k]) for k in np.flatnonzero(x)} for x in network]
         signed = np.unique(labels[self.signed]).tolist()
         found = pools_of(self.laws, changes, labels.max() + 1, {}, signed)
-        return np.array(found.numbers())[labels], np.array(found.weights())[
-            labels
-        ] * weights
+        numbers, factors = np.array(found.numbers()), np.array(found.weights())
+        return numbers[labels], factors[labels] * weights
 
 
 def _balances(
@@ -109,16 +106,12 @@ def _links(change: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, np.n
 
     Within a set, the links lead from each component to every other.
     """
-    losses, gains = (
-        np.diff(sparse.csr_array(x).indptr) for x in (change < 0, change > 0)
-    )
-    own, pairs = (
-        np.flatnonzero((losses == 1) & (gains > 0)),
-        np.flatnonzero(losses * gains == 1),
-    )
-    links = sparse.vstack([change[own], -change[pairs]], "csr")
-    size = change.shape[1]
+    size, counts = change.shape[1], np.diff(change.indptr)
+    leaves_one = np.diff(sparse.csr_array(change < 0).indptr) == 1
+    pairs = change[np.flatnonzero(leaves_one & (counts == 2))]
+    branching, earlier = change[np.flatnonzero(leaves_one & (counts > 2))], None
     while True:
+        links = sparse.vstack([branching, pairs, -pairs], "csr")
         entries = sparse.coo_array(links)
         donors = entries.col[entries.data < 0]
         graph = from_entries((size, size), donors[entries.row], entries.col)
@@ -126,7 +119,10 @@ def _links(change: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray, np.n
         leaving = entries.row[labels[donors[entries.row]] != labels[entries.col]]
         if not len(leaving):
             return links, donors, labels
-        links = links[np.setdiff1d(np.arange(len(donors)), leaving)]
+        if earlier is not None:  # A field would come apart by one cell in each round.
+            leaving = np.flatnonzero(np.isin(earlier[donors], earlier[donors[leaving]]))
+        kept = np.setdiff1d(np.arange(branching.shape[0]), leaving)
+        branching, earlier = branching[kept], labels
 
 
 def _harmonic(
@@ -134,15 +130,12 @@ def _harmonic(
 ) -> np.ndarray:
     """The only weights that can balance the links, with 1 for the first of each set."""
     size, first = len(labels), np.unique(labels, return_index=True)[1]
-    free, pinned = (
-        np.flatnonzero(~np.isin(donors, first)),
-        from_entries((size, size), first, first),
-    )
+    free = np.flatnonzero(~np.isin(donors, first))
+    pinned = from_entries((size, size), first, first)
     sums = from_entries((size, len(donors)), donors[free], free) @ links
     try:
-        return scipy.sparse.linalg.splu(sparse.csc_array(sums + pinned)).solve(
-            pinned.diagonal()
-        )
+        factors = scipy.sparse.linalg.splu(sparse.csc_array(sums + pinned))
+        return factors.solve(pinned.diagonal())
     except RuntimeError:  # It is singular, so the links make or lose mass.
         return np.ones(size)
 

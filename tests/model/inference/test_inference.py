@@ -197,3 +197,15 @@ def test_the_rounding_of_a_limiter_takes_no_cell_below_zero(scheme):
     ys = jp.solve(jp.ODE(slope), y0, [0, 20, 40], scheme=scheme, dt=0.2).ys
     assert ys.min() >= 0
     np.testing.assert_allclose(ys[-1] @ np.arange(200) / y0.sum(), 100, rtol=1e-3)
+
+
+def test_a_long_field_that_drains_into_a_collector_keeps_its_sum():
+    def slope(t, y, k):
+        flux = k[0] * jnp.diff(y[1:], prepend=0)
+        return jnp.diff(jnp.pad(flux, 1))
+
+    description, ends = moves(slope, 30_000)
+    assert (1, 0) in ends and (
+        conserved_sums(description) == np.ones((1, 30_000))
+    ).all()
+    assert len(conserved_sums(description)) == 1
