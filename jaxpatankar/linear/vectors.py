@@ -41,6 +41,11 @@ def everywhere(flags: Iterable[Array]) -> Array:
     return functools.reduce(operator.and_, reduced or [jnp.asarray(True)])
 
 
+def anywhere(flags: Iterable[Array]) -> Array:
+    """Whether some entry of some flag is true."""
+    return ~everywhere(~flag for flag in flags)
+
+
 def least_amount(dtype: DTypeLike) -> float:
     """The least amount that is safe to divide by."""
     return 1e3 * smallest_denominator(dtype)

@@ -93,7 +93,7 @@ def _null_space(changes: Iterable[Amounts], species: Iterable[int]) -> list[Amou
                 if not law[index]:
                     del law[index]
                     holders[index].remove(key)
-    return [_primitive(law) for law in laws.values()]
+    return list(laws.values())
 
 
 def _nearest_first(changes: list[Amounts]) -> Iterator[Amounts]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..linear.network import OUTSIDE, Network, PairFlows, Rates
 from ..linear.unrolled import UnrolledNetwork
-from ..linear.vectors import Vector, everywhere
+from ..linear.vectors import Vector, anywhere, everywhere
 from .analysis.analysis import Facts
 from .analysis.depletion import Demands
 from .analysis.switches import Switching
@@ -73,6 +73,10 @@ class Supply(_Watched):
     def components(self) -> np.ndarray:
         """Their positions in the flattened state."""
         return np.array(self._components)
+
+
+def _are_amounts(y: Vector) -> Vector:
+    return tuple((x >= 0) & (x < jnp.inf) for x in y)
 
 
 class Model(eqx.Module):
@@ -169,8 +173,7 @@ class Model(eqx.Module):
     def admitted(self, y: Vector) -> Vector:
         """The same for each component."""
         sizes = tuple(map(jnp.abs, y))
-        sizes = sizes if self.facts.follows else self.by_sign(y, sizes)
-        return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
+        return _are_amounts(sizes if self.facts.follows else self.by_sign(y, sizes))
 
     def may_start(self, y: Vector) -> Vector:
         """As `admitted`, for `y0`. A sign that no term explains is a mistake there."""
@@ -178,8 +181,7 @@ class Model(eqx.Module):
             return self.admitted(y)
         free = (*self.packing.signed, *self.facts.may_start_below)
         packing = dataclasses.replace(self.packing, signed=free)
-        sizes = packing.by_sign(y, tuple(map(jnp.abs, y)))
-        return tuple((x >= 0) & (x < jnp.inf) for x in sizes)
+        return _are_amounts(packing.by_sign(y, tuple(map(jnp.abs, y))))
 
     def is_closed(self, *evaluated: Rates) -> Array:
         """Whether no amount comes from the outside or goes there."""
@@ -205,4 +207,4 @@ class Model(eqx.Module):
         """Whether some rate is negative that must not be."""
         free = self.signed or self.facts.either_way
         rates = (x for some in evaluated for x in some.values() if not free)
-        return ~everywhere(~(rate < 0) for rate in rates)
+        return anywhere(rate < 0 for rate in rates)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._backend import in_any_member
 from ..linear.lu import Solver
 from ..linear.network import Rates
-from ..linear.vectors import Vector, everywhere
+from ..linear.vectors import Vector, anywhere
 from ..model.model import Model
 
 # A net loss within so many rounding units of the rates is none.
@@ -32,10 +32,6 @@ def _are_losing(model: Model, t: Array, y: Vector) -> Vector:
     return tuple(f < -noise * x for f, x in zip(network.change(rates, y), gross))
 
 
-def _any(flags: Vector) -> Array:
-    return ~everywhere(~x for x in flags)
-
-
 def is_overdrawn(model: Model, t: Array, y: Vector, h: Array) -> Array:
     """For a scheme that cannot follow: whether a species would have to be released."""
     model, t, y, h = lax.stop_gradient((model, t, y, h))
@@ -43,9 +39,13 @@ def is_overdrawn(model: Model, t: Array, y: Vector, h: Array) -> Array:
 
     def overdrawn() -> Array:
         empty = tuple(jnp.where(flag, 0, x) for flag, x in zip(falls, y))
-        return _any(tuple(map(jnp.logical_and, falls, _are_losing(model, t, empty))))
+        return anywhere(
+            tuple(map(jnp.logical_and, falls, _are_losing(model, t, empty)))
+        )
 
-    return lax.cond(in_any_member(_any(falls)), overdrawn, lambda: jnp.asarray(False))
+    return lax.cond(
+        in_any_member(anywhere(falls)), overdrawn, lambda: jnp.asarray(False)
+    )
 
 
 def released(
@@ -65,7 +65,7 @@ def released(
         point = tuple(jnp.where(out, 0, a + share * (b - a)) for out, a, b in rows)
         losing = _are_losing(model, t + share * h, point)
         more = tuple(map(jnp.logical_and, waiting, losing))
-        return tuple(map(jnp.logical_or, free, more)), in_any_member(_any(more))
+        return tuple(map(jnp.logical_or, free, more)), in_any_member(anywhere(more))
 
     def turn(
         carry: tuple[Vector, Array], share: Array
@@ -77,7 +77,7 @@ def released(
 
     # A `while_loop` would rule out reverse mode through a single step.
     none, turns = tuple(map(jnp.zeros_like, falls)), np.tile(shares, _MOST_ROUNDS)
-    left = jnp.where(in_any_member(_any(falls)), jnp.int32(len(shares)), 0)
+    left = jnp.where(in_any_member(anywhere(falls)), jnp.int32(len(shares)), 0)
     return lax.scan(turn, (none, left), jnp.asarray(turns))[0][0]
 
 
@@ -101,7 +101,7 @@ def error_of_release(
         solved = solve(tuple(scale * f - b for f, b in zip(change, below)))
         return tuple(jnp.where(some, abs(x + b), 0) for x, b in zip(solved, below))
 
-    some = _any(tuple(x != 0 for x in below))
+    some = anywhere(tuple(x != 0 for x in below))
     return lax.cond(
         in_any_member(some), missed, lambda: tuple(map(jnp.zeros_like, stage))
     )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._backend import in_any_member
 from ..linear.lu import Solver
 from ..linear.safe import at_most
-from ..linear.vectors import Vector, everywhere
+from ..linear.vectors import Vector, anywhere, everywhere
 from ..model.model import Model
 
 # In units of γh. Over a longer time, `carried` would let an oscillation grow.
@@ -56,7 +56,7 @@ def faults_of_pivots(
             odd = odd.sum(joined, jnp.int32) & 1 == 1
         rows = zip(negative, falls, y, new)
         grows = (flag & (low | odd & (a != b)) for flag, low, a, b in rows)
-        return ~everywhere(x != 0 for x in pivots), ~everywhere(~x for x in grows)
+        return ~everywhere(x != 0 for x in pivots), anywhere(grows)
 
     no, positive = jnp.asarray(False), everywhere(x > 0 for x in pivots)
     return lax.cond(in_any_member(~positive), faults, lambda: (no, no))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._backend import in_any_member
 from ..linear.network import Rates
 from ..linear.safe import at_least, share
-from ..linear.vectors import Vector, everywhere
+from ..linear.vectors import Vector, anywhere
 from ..model.model import Model
 from .near_zero import NearZero
 from .patankar import reverse
@@ -55,7 +55,7 @@ def error_of_tangent(
     It cannot see the error of their tangent. `last` has the time, the state and the
     rates of the last stage, and `change` is that of the state during the step.
     """
-    (t, stage, rates), some = last, ~everywhere(~flag for flag in run_out)
+    (t, stage, rates), some = last, anywhere(run_out)
 
     def bounded() -> Vector:
         empty = tuple(jnp.where(out, 0, x) for out, x in zip(run_out, stage))

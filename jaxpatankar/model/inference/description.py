@@ -20,7 +20,7 @@ from ..traced import Traced
 from .blocks import Blocks, in_blocks
 from .conserved import Conserved
 from .expansion import Expansion
-from .matching import matched, pattern_keys
+from .matching import are_sources, matched, pattern_keys
 from .sums import Sums
 from .terms import bits_of
 
@@ -49,8 +49,7 @@ def inferred(slopes: Traced, stops: bool) -> Description:
     own = Description(packing, traced, stoichiometry, weights, spatial)
 
     # Where a source turns into a sink, no more is stopped than that.
-    is_source = changes.reduced(np.logical_and, changes.coefficients > 0, True)
-    turns = (signs == Sign.ANY) | (stops & is_source & (signs == Sign.FIXED))
+    turns = (signs == Sign.ANY) | (stops & are_sources(changes) & (signs == Sign.FIXED))
     own = with_reverse(own, np.flatnonzero(turns))
     demands = find_demands(own)[0] if stops else None
     groups = demands.groups if demands else ()
@@ -64,13 +63,11 @@ def inferred(slopes: Traced, stops: bool) -> Description:
 def _may_be_negative(description: Description, first: np.ndarray) -> tuple[int, ...]:
     packing = description.packing
     first = np.setdiff1d(first, packing.signed)
-    if len(first) and description.reads is None:
+    if not len(first):
+        return ()
+    if description.reads is None:
         return tuple(range(packing.size))
-    return (
-        tuple(np.flatnonzero(taken_below(description, first)).tolist())
-        if len(first)
-        else ()
-    )
+    return tuple(np.flatnonzero(taken_below(description, first)).tolist())
 
 
 def conserved_in(description: Description) -> Conserved:

@@ -33,8 +33,7 @@ class Matched(NamedTuple):
     def overdrawn(self, bits: np.ndarray) -> np.ndarray:
         """The components that may lose while empty, if no constant turns a flow."""
         changes, lacks = self.changes, _lacks(self, bits)
-        is_source = changes.reduced(np.logical_and, changes.coefficients > 0, True)
-        turns = self.signs <= np.where(is_source, Sign.FIXED, Sign.ANY)
+        turns = self.signs <= np.where(are_sources(changes), Sign.FIXED, Sign.ANY)
         return changes.terms[lacks & ((changes.coefficients < 0) | turns[changes.rows])]
 
 
@@ -64,6 +63,11 @@ def matched(
 def pattern_keys(changes: Sums, places: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """A key for each change, given an integer and a number for each of its entries."""
     return changes.reduced(np.add, mixed(places, rounded(amounts)), 0)
+
+
+def are_sources(changes: Sums) -> np.ndarray:
+    """Whether each change has only gains."""
+    return changes.reduced(np.logical_and, changes.coefficients > 0, True)
 
 
 def _leads(changes: Sums) -> np.ndarray:
